@@ -1,0 +1,135 @@
+"""The CPU kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import register_jitable
+
+from slepc_mbl.kernels.jit import compile_cached
+from slepc_mbl.kernels.row import step_entry
+from slepc_mbl.kernels.tables import (
+    CLOSING,
+    END_SPINS,
+    FIRST_WORD,
+    HIGH,
+    HIGH_COUNT,
+    LANES,
+    LENGTH,
+    SPLIT,
+    START,
+    Tables,
+)
+from slepc_mbl.kernels.tile import TILE_BITS, step_tile
+
+_CACHE_LINE = 64
+ALIGNMENT_PADDING = _CACHE_LINE // 8
+_INPUT = types.Array(types.float64, 1, "C", readonly=True)
+_ARGUMENT_TYPES = (
+    *(types.int64[:, ::1], types.float64[::1], types.int64[::1], types.int64[::1]),
+    *(types.float64[:, ::1], types.int64, types.boolean),
+    *(_INPUT, _INPUT, types.float64[::1], _INPUT),
+    *(types.float64, types.float64, types.boolean, types.float64),
+)
+register_jitable(step_entry)
+
+
+@register_jitable
+def _address(array: np.ndarray) -> np.int64:
+    return np.int64(array.ctypes.data)
+
+
+@register_jitable
+def _source_address(x: np.ndarray, halo: np.ndarray, entry: int) -> np.int64:
+    if entry < x.size:
+        return _address(x) + 8 * entry
+    return _address(halo) + 8 * (entry - x.size)
+
+
+@numba.njit(inline="always")
+def _step_by_tiles(lanes: int, arguments: tuple[Any, ...]) -> None:
+    segments, segment_diagonal, low_words, low_rank, low_diagonal, low_bits = arguments[:6]
+    periodic, x, halo, out, extra, shift, scale, subtract, weight = arguments[6:]
+    high_sources = np.empty(segments.shape[1], dtype=np.int64)
+    for segment in range(len(segments)):
+        high_count = segments[segment, HIGH_COUNT]
+        for bond in range(high_count):
+            high_sources[bond] = _source_address(x, halo, segments[segment, HIGH + bond] * lanes)
+        first_word, ends = segments[segment, FIRST_WORD], segments[segment, END_SPINS]
+        own = 8 * lanes * segments[segment, START]
+        shared = (
+            low_bits,
+            ends,
+            periodic,
+            _address(low_rank),
+            _address(high_sources),
+            high_count,
+            _source_address(x, halo, segments[segment, SPLIT] * lanes),
+            _source_address(x, halo, segments[segment, CLOSING] * lanes),
+            _address(low_diagonal) + 8 * (ends * low_words.size + first_word),
+            _address(x) + own,
+            _address(out) + own,
+            _address(extra) + own,
+            segment_diagonal[segment] - shift,
+            scale,
+            subtract,
+            weight,
+        )
+        position, length = 0, segments[segment, LENGTH]
+        while position < length:
+            word = low_words[np.uint64(first_word + position)]
+            position += step_tile(lanes, (word, position) + shared)  # noqa: RUF005
+
+
+@register_jitable
+def _step_by_rows(lanes: int, arguments: tuple[Any, ...]) -> None:
+    segments = arguments[0]
+    for segment in range(len(segments)):
+        for entry in range(segments[segment, LENGTH] * lanes):
+            step_entry(*(arguments + (lanes, segment, entry)))  # noqa: RUF005
+
+
+# One function for each kernel, since Numba's cache is indexed by function.
+def _vector_tiles(arguments: tuple[Any, ...]) -> None:
+    _step_by_tiles(1, arguments)
+
+
+def _block_tiles(arguments: tuple[Any, ...]) -> None:
+    _step_by_tiles(LANES, arguments)
+
+
+def _vector_rows(arguments: tuple[Any, ...]) -> None:
+    _step_by_rows(1, arguments)
+
+
+def _block_rows(arguments: tuple[Any, ...]) -> None:
+    _step_by_rows(LANES, arguments)
+
+
+@cache
+def _compiled(lanes: int, tiled: bool) -> Callable[..., None]:
+    vector, block = (_vector_tiles, _block_tiles) if tiled else (_vector_rows, _block_rows)
+    signature = types.void(types.Tuple(_ARGUMENT_TYPES))
+    return compile_cached(vector if lanes == 1 else block, signature)
+
+
+def bind(tables: Tables, lanes: int) -> Callable[..., None]:
+    """`step(x, halo, out, extra, shift, scale, subtract, weight)`, as `step_entry` defines it."""
+    kernel, fixed = _compiled(lanes, tables.low_bits > TILE_BITS), tuple(tables)
+    return lambda *arguments: kernel(fixed + arguments)
+
+
+def aligned_zeros(size: int) -> np.ndarray:
+    padded = np.empty(size + ALIGNMENT_PADDING)  # unlike np.zeros, this asks for huge pages
+    padded.fill(0)
+    return align(padded, size)
+
+
+def align(padded: np.ndarray, size: int) -> np.ndarray:
+    skip = -padded.ctypes.data % _CACHE_LINE // 8
+    return padded[skip : skip + size]

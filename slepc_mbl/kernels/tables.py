@@ -1,0 +1,124 @@
+"""The small tables from which every kernel applies H to a range of segments.
+
+A bond among high bits adds a whole other segment. The bond across the high/low split, and the
+ring's closing bond, each add part of one. Bonds among low bits stay within the segment.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slepc_mbl.model.basis import Basis, spins
+from slepc_mbl.model.chain import Chain
+
+LANES = 4  # vectors interleaved in a block: one 256-bit register a row
+
+# Columns of `Tables.segments`. SPLIT, CLOSING and those from HIGH on are *sources*: the first row
+# of another segment, counted from our first row. Sources past our last row lie in the halo.
+START, LENGTH, FIRST_WORD, END_SPINS, HIGH_COUNT, SPLIT, CLOSING, HIGH = range(8)
+
+
+class Tables(NamedTuple):
+    segments: np.ndarray
+    segment_diagonal: np.ndarray
+    low_words: np.ndarray
+    low_rank: np.ndarray
+    low_diagonal: np.ndarray  # [END_SPINS, position in low_words]
+    low_bits: int
+    periodic: bool
+
+
+class Links:
+    """The field-independent part of the tables, for the segments that one rank owns."""
+
+    def __init__(self, basis: Basis, owned: range, periodic: bool) -> None:
+        self.basis, self.periodic = basis, periodic
+        self._owned = np.arange(owned.start, owned.stop)
+        self.first_row = int(basis.starts[owned.start])
+        self.rows = int(basis.starts[owned.stop]) - self.first_row
+        self._words = words = basis.high_words[self._owned]
+        self._top = top = basis.high_bits - 1
+
+        most_bonds = min(top, 2 * basis.up_spins, 2 * (basis.L - basis.up_spins))
+        self._partners = np.full((len(words), 2 + most_bonds), -1)
+        self._partners[:, 0] = self._find(words ^ 1)
+        if periodic:
+            self._partners[:, 1] = self._find(words ^ (1 << top))
+        self._high_count = np.zeros(len(words), dtype=np.int64)
+        for bond in range(top):
+            active = np.flatnonzero((words >> bond ^ words >> (bond + 1)) & 1)
+            column = 2 + self._high_count[active]
+            self._partners[active, column] = self._find(words[active] ^ (3 << bond))
+            self._high_count[active] += 1
+
+        self._remote = (self._partners >= 0) & (
+            (self._partners < owned.start) | (self._partners >= owned.stop)
+        )
+        self._halo_segments = np.unique(self._partners[self._remote])
+        self.halo_rows = int(basis.lengths[self._halo_segments].sum())
+
+    def _find(self, words: np.ndarray) -> np.ndarray:
+        known = self.basis.high_words
+        index = np.minimum(np.searchsorted(known, words), len(known) - 1)
+        return np.where(known[index] == words, index, -1)
+
+    def halo_map(self) -> tuple[np.ndarray, np.ndarray]:
+        """The global rows that we read from other ranks, and their places in the halo."""
+        basis = self.basis
+        segment, position = basis.rows_of(self._halo_segments)
+        high = basis.high_words[segment]
+        low = basis.low_words[basis.first_low_word[segment] + position]
+        needed = np.isin(segment, self._partners[:, HIGH - SPLIT :])
+        across_split = (high ^ low >> (basis.low_bits - 1)) & 1 == 1
+        needed |= across_split & np.isin(segment, self._partners[:, 0])
+        needed |= ((high >> self._top ^ low) & 1 == 1) & np.isin(segment, self._partners[:, 1])
+        return (basis.starts[segment] + position)[needed], np.flatnonzero(needed)
+
+    def tables(self, chain: Chain, shared_memory: bool = False) -> Tables:
+        """With `shared_memory`, other ranks' rows lie around ours, in their global order."""
+        basis = self.basis
+        sources = basis.starts[self._partners] - self.first_row
+        if not shared_memory:
+            lengths = basis.lengths[self._halo_segments]
+            place = np.searchsorted(self._halo_segments, self._partners[self._remote])
+            sources[self._remote] = self.rows + (np.cumsum(lengths) - lengths)[place]
+        sources[self._partners < 0] = 0
+        segments = np.column_stack(
+            (
+                basis.starts[self._owned] - self.first_row,
+                basis.lengths[self._owned],
+                basis.first_low_word[self._owned],
+                (self._words & 1) | (self._words >> self._top) << 1,
+                self._high_count,
+                sources,
+            )
+        )
+
+        low = spins(basis.low_words, basis.low_bits)
+        ends = spins(np.arange(4), 2)
+        coupling = np.outer(ends[:, 0], low[:, -1]) + self.periodic * np.outer(ends[:, 1], low[:, 0])
+        low_diagonal = _open_chain_energy(basis.low_words, chain.fields[: basis.low_bits], chain.delta)
+        return Tables(
+            np.ascontiguousarray(segments),
+            _open_chain_energy(self._words, chain.fields[basis.low_bits :], chain.delta),
+            basis.low_words,
+            basis.low_rank,
+            low_diagonal + chain.delta * coupling,
+            basis.low_bits,
+            self.periodic,
+        )
+
+
+def _open_chain_energy(words: np.ndarray, fields: np.ndarray, delta: float) -> np.ndarray:
+    sz = spins(words, len(fields))
+    return delta * (sz[:, 1:] * sz[:, :-1]).sum(axis=1) - (sz * fields).sum(axis=1)
+
+
+def diagonal(tables: Tables) -> np.ndarray:
+    segments = tables.segments
+    lengths = segments[:, LENGTH]
+    offsets = segments[:, END_SPINS] * len(tables.low_words) + segments[:, FIRST_WORD]
+    index = np.repeat(offsets - segments[:, START], lengths) + np.arange(lengths.sum())
+    return tables.low_diagonal.ravel()[index] + np.repeat(tables.segment_diagonal, lengths)

@@ -1,0 +1,1 @@
+"""The chain, its disorder and its basis."""

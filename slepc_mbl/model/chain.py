@@ -1,0 +1,78 @@
+"""One disorder realization of the XXZ chain, in one magnetization sector."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slepc_mbl.errors import InputError
+
+MAX_SITES = 62  # a basis state is the bits of one signed 64-bit integer
+MAX_COUPLING = 1e12  # beyond it, rounding of the diagonal swallows the exchange term
+BOUNDARIES = ("periodic", "open")
+
+
+def count_up_spins(L: int, sz: float | None) -> int:
+    """The number of up spins in a sector; `None` is the sector nearest Sz = 0."""
+    if not 2 <= L <= MAX_SITES:
+        raise InputError(f"L = {L} is out of range: a chain has 2 to {MAX_SITES} sites.")
+    if sz is None:
+        return (L + 1) // 2
+    up_spins = L / 2 + sz
+    if not (0 <= up_spins <= L and up_spins == int(up_spins)):
+        kind = "a half-integer" if L % 2 else "an integer"
+        raise InputError(
+            f"L = {L} has no sector Sz = {sz:g}: set -mbl_sz to {kind} "
+            f"from {-L / 2:g} to {L / 2:g}."
+        )
+    return int(up_spins)
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Chain:
+    """H = Σ_bonds (SxSx + SySy + delta SzSz) − Σ_j fields[j] Sz_j, at total Sz = `sz`."""
+
+    fields: np.ndarray
+    boundary: str
+    delta: float
+    sz: float
+
+    def __init__(
+        self,
+        fields: ArrayLike,
+        boundary: str = "periodic",
+        delta: float = 1.0,
+        sz: float | None = None,
+    ) -> None:
+        values = np.asarray(fields)
+        if values.ndim != 1 or values.dtype.kind not in "iuf":
+            raise InputError("The fields must be a flat list of real numbers, one for each site.")
+        values = values.astype(float)
+        if not (np.all(np.abs(values) <= MAX_COUPLING) and abs(delta) <= MAX_COUPLING):
+            raise InputError(
+                f"The fields and delta must be finite, and at most {MAX_COUPLING:g} in size."
+            )
+        if boundary not in BOUNDARIES:
+            raise InputError(f"The boundary is {boundary!r}: use 'periodic' or 'open'.")
+        values.flags.writeable = False
+        object.__setattr__(self, "fields", values)
+        object.__setattr__(self, "boundary", boundary)
+        object.__setattr__(self, "delta", float(delta))
+        object.__setattr__(self, "sz", count_up_spins(len(values), sz) - len(values) / 2)
+
+    @property
+    def L(self) -> int:
+        return len(self.fields)
+
+    @property
+    def dimension(self) -> int:
+        return math.comb(self.L, count_up_spins(self.L, self.sz))
+
+    @property
+    def bonds(self) -> list[tuple[int, int]]:
+        """Pairs of sites, counted from 0. A ring of two sites has its bond twice."""
+        count = self.L if self.boundary == "periodic" else self.L - 1
+        return [(site, (site + 1) % self.L) for site in range(count)]

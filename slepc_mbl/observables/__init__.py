@@ -1,0 +1,28 @@
+"""Functions from eigenpairs to numbers. A new extra is one function and one entry in `EXTRAS`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from slepc_mbl.observables import diagonal, entanglement
+from slepc_mbl.observables.eigenstates import Eigenstates
+
+
+class Extra(NamedTuple):
+    measure: Callable[[Eigenstates], np.ndarray]
+    shape: Callable[[int, int, int], tuple[int, ...]]  # from (nev, L, up spins)
+
+
+EXTRAS = {
+    "participation": Extra(diagonal.participation_entropies, lambda nev, L, up: (nev, 3)),
+    "entropy_profile": Extra(entanglement.entropy_profile, lambda nev, L, up: (nev, L - 1)),
+    "entanglement_spectrum": Extra(
+        entanglement.half_chain_spectrum,
+        lambda nev, L, up: (nev, entanglement.schmidt_rank(L, up, L // 2)),
+    ),
+    "correlations": Extra(diagonal.connected_correlations, lambda nev, L, up: (nev, L, L)),
+    "kl_divergence": Extra(diagonal.kl_divergences, lambda nev, L, up: (nev - 1,)),
+}

@@ -1,0 +1,125 @@
+"""The large basis of the Chebyshev solver, spread over ranks by rows, on the host or the device."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.memory import available_bytes
+from slepc_mbl.operators.blocks import Block, Blocks
+from slepc_mbl.operators.device import host_array
+
+if TYPE_CHECKING:
+    from slepc_mbl.operators.cuda import CudaDevice
+
+_CHUNK_ROWS = 4096
+
+
+def combine_in_place(vectors: np.ndarray, first: int, coefficients: np.ndarray) -> None:
+    """vectors[first + j] ← Σ_i coefficients[i, j] vectors[i], with little scratch memory."""
+    inputs, outputs = coefficients.shape
+    for row in range(0, vectors.shape[1], _CHUNK_ROWS):
+        chunk = vectors[:, row : row + _CHUNK_ROWS]
+        chunk[first : first + outputs] = coefficients.T @ chunk[:inputs]
+
+
+class Columns(Protocol):
+    """Every method is collective."""
+
+    def put(self, first: int, block: Block) -> None: ...
+    def get(self, first: int, block: Block) -> None: ...
+    def inner(self, count: int, others: range) -> np.ndarray:
+        """The inner products of the first `count` columns with the `others`."""
+
+    def combine(self, first: int, coefficients: np.ndarray) -> None:
+        """As `combine_in_place`."""
+
+    def on_host(self, columns: range) -> np.ndarray: ...
+    def destroy(self) -> None: ...
+
+
+class HostColumns:
+    def __init__(self, blocks: Blocks, capacity: int) -> None:
+        self._blocks, self._layout = blocks, blocks.layout
+        self._vectors = np.empty((capacity, self._layout.rows))  # pages cost nothing until used
+
+    def _reserve(self, count: int) -> None:
+        held = len(self._vectors)
+        if count <= held:
+            return
+        capacity = count + held // 2
+        needed = 8 * capacity * self._layout.rows * self._layout.ranks_on_node()
+        if any(self._layout.comm.allgather(needed > available_bytes())):
+            raise ConvergenceError(
+                f"The Chebyshev solver needs more than {held} basis vectors, as levels crowd at "
+                "the target, and memory is short. Give the sample more nodes, or move the target."
+            )
+        grown = np.empty((capacity, self._layout.rows))
+        grown[:held] = self._vectors
+        self._vectors = grown
+
+    def put(self, first: int, block: Block) -> None:
+        self._reserve(first + LANES)
+        self._vectors[first : first + LANES] = self._blocks.lanes(block, "r")
+
+    def get(self, first: int, block: Block) -> None:
+        self._blocks.load(block, self._vectors[first : first + LANES])
+
+    def inner(self, count: int, others: range) -> np.ndarray:
+        return self._layout.sum(self._vectors[:count] @ self.on_host(others).T)
+
+    def combine(self, first: int, coefficients: np.ndarray) -> None:
+        self._reserve(first + coefficients.shape[1])
+        combine_in_place(self._vectors, first, coefficients)
+
+    def on_host(self, columns: range) -> np.ndarray:
+        return self._vectors[columns.start : columns.stop]
+
+    def destroy(self) -> None:
+        self._vectors = np.empty((0, self._layout.rows))
+
+
+class DeviceColumns:
+    def __init__(self, blocks: Blocks, device: CudaDevice) -> None:
+        self._layout, self._device = blocks.layout, device
+        self._vectors: list[PETSc.Vec] = []
+
+    def _new(self) -> PETSc.Vec:
+        return self._device.zeros(self._layout.comm, self._layout.rows)
+
+    def put(self, first: int, block: Block) -> None:
+        self._vectors += [self._new() for _ in range(len(self._vectors), first + LANES)]
+        for lane in range(LANES):
+            self._device.copy_lane(block, lane, self._vectors[first + lane], into_block=False)
+
+    def get(self, first: int, block: Block) -> None:
+        for lane in range(LANES):
+            self._device.copy_lane(block, lane, self._vectors[first + lane], into_block=True)
+
+    def inner(self, count: int, others: range) -> np.ndarray:
+        leading = self._vectors[:count]
+        try:
+            products = [self._vectors[other].mDot(leading) for other in others]
+        except NotImplementedError:  # older petsc4py
+            products = [[self._vectors[other].dot(v) for v in leading] for other in others]
+        return np.array(products).T
+
+    def combine(self, first: int, coefficients: np.ndarray) -> None:
+        results = [self._new() for _ in coefficients.T]
+        for result, weights in zip(results, coefficients.T, strict=True):
+            result.maxpy(weights, self._vectors[: len(weights)])
+        replaced = slice(first, first + len(results))
+        for vector in self._vectors[replaced]:
+            vector.destroy()
+        self._vectors[replaced] = results
+
+    def on_host(self, columns: range) -> np.ndarray:
+        return np.array([host_array(self._vectors[column], "r") for column in columns])
+
+    def destroy(self) -> None:
+        while self._vectors:
+            self._vectors.pop().destroy()

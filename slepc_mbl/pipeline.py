@@ -1,0 +1,89 @@
+"""One sample, from its chain to its checked and measured result."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from slepc_mbl.model.chain import Chain
+from slepc_mbl.observables import EXTRAS, diagonal, entanglement
+from slepc_mbl.observables.eigenstates import Eigenstates
+from slepc_mbl.observables.levels import gap_ratios, unresolved_gaps
+from slepc_mbl.operators.device import Device
+from slepc_mbl.operators.layout import Communicator, Layout
+from slepc_mbl.operators.meter import Meter
+from slepc_mbl.request import Request
+from slepc_mbl.sample import Sample
+from slepc_mbl.solvers.dispatch import find_eigenpairs
+from slepc_mbl.solvers.problem import Problem
+
+
+def solve_sample(
+    chain: Chain,
+    request: Request,
+    device: Device,
+    comm: Communicator,
+    meter: Meter,
+    use_vectors: Callable[[Layout, np.ndarray], None] | None = None,
+) -> Sample:
+    """Collective; every rank gets the result. The vectors are valid only during `use_vectors`."""
+    started = time.perf_counter()
+    layout = Layout(chain, comm)
+    with Problem(layout, request, device, meter) as problem:
+        method, (energies, residuals, vectors) = find_eigenpairs(problem)
+        eigenstates = Eigenstates(
+            chain.L,
+            layout.basis.up_spins,
+            layout.states(),
+            vectors,
+            layout.comm.size,
+            layout.sum,
+            layout.deal,
+        )
+        e_min, e_max = problem.spectrum
+        implied = (problem.target - e_min) / (e_max - e_min) if e_max > e_min else math.nan
+        sample = Sample(
+            L=chain.L,
+            h=math.nan,
+            epsilon=request.epsilon if request.target is None else implied,
+            index=0,
+            fields=chain.fields,
+            e_min=e_min,
+            e_max=e_max,
+            target=problem.target,
+            energies=energies,
+            residuals=residuals,
+            entropy=entanglement.entropy(eigenstates, chain.L // 2),
+            gap_ratios=gap_ratios(energies, residuals),
+            twist=diagonal.twist(eigenstates),
+            magnetization=diagonal.magnetization(eigenstates),
+            observables={name: EXTRAS[name].measure(eigenstates) for name in request.observables},
+            matvecs=meter.products,
+            seconds=time.perf_counter() - started,
+            method=method,
+        )
+        if use_vectors is not None:
+            use_vectors(layout, vectors)
+    return sample
+
+
+def caveats(sample: Sample, nev: int) -> list[str]:
+    """What a user should know about a correct result. The same kind always has the same text."""
+    notices = []
+    if len(sample.energies) < nev:
+        notices.append(
+            f"The sector at L = {sample.L} has fewer than {nev} levels, so all "
+            f"{len(sample.energies)} are returned."
+        )
+    margin = 1e-12 * max(1.0, abs(sample.e_min), abs(sample.e_max))
+    if not sample.e_min - margin <= sample.target <= sample.e_max + margin:
+        notices.append("The target lies outside the spectrum, so the nearest levels are returned.")
+    if unresolved_gaps(sample.energies, sample.residuals).any():
+        notices.append(
+            "Some levels are degenerate: r is undefined (NaN) there, and S, z and the other "
+            "eigenstate values depend on the choice of basis within each such level."
+        )
+    return notices

@@ -1,0 +1,35 @@
+"""The result for one disorder sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample:
+    """Arrays have a row for each eigenstate, in ascending order of energy.
+
+    `h` is NaN where the fields were given rather than drawn. `observables` maps the names of the
+    extras that were asked for to their values.
+    """
+
+    L: int
+    h: float
+    epsilon: float
+    index: int
+    fields: np.ndarray
+    e_min: float
+    e_max: float
+    target: float
+    energies: np.ndarray
+    residuals: np.ndarray
+    entropy: np.ndarray
+    gap_ratios: np.ndarray
+    twist: np.ndarray
+    magnetization: np.ndarray
+    matvecs: int
+    seconds: float
+    method: str
+    observables: dict[str, np.ndarray] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Spectrum edges, the eigensolvers, and the one check of what they return."""

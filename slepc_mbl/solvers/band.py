@@ -1,0 +1,91 @@
+"""Estimate the density of states, and choose from it the band that the Chebyshev solver samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.operators.blocks import Blocks
+from slepc_mbl.solvers.problem import Problem
+
+_SETTLED = 0.2  # relative change of the band, when the resolution doubles
+
+
+class Band(NamedTuple):
+    """In angles. The filter's box is [low, high]; its skirts make up the rest of the band."""
+
+    low: float
+    high: float
+    skirt: float
+    levels: float
+    density: float  # levels for each unit of angle, as the average level in the band sees it
+
+
+def _moments(problem: Problem, blocks: Blocks) -> Iterator[float]:
+    """Estimates of Tr T_k(x) for k = 0, 1, …; each step gives two."""
+    centre, scale = problem.spectrum.centre, 2 / problem.spectrum.radius
+    previous, current = blocks.work[:2]
+    signs = problem.random.integers(0, 2, (LANES, problem.layout.rows), dtype=np.int8)
+    blocks.load(previous, 2 * signs - 1)
+    blocks.step(previous, current, centre, scale / 2)
+    zeroth, first = problem.layout.dimension, blocks.dot(previous, current) / LANES
+    yield from (zeroth, first)
+    while True:
+        yield 2 * blocks.dot(current, current) / LANES - zeroth
+        blocks.step(current, previous, centre, scale, True)
+        previous, current = current, previous
+        yield 2 * blocks.dot(previous, current) / LANES - first
+
+
+def _levels_below_angle(moments: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel polynomial method, with Jackson's damping, integrated from angle 0."""
+    size = len(moments)
+    orders, phase = np.arange(1, size), np.pi / (size + 1)
+    damping = (1 - orders / (size + 1)) * np.cos(orders * phase)
+    damping += np.sin(orders * phase) / np.tan(phase) / (size + 1)
+    angles = np.linspace(0, np.pi, 4 * size + 1)
+    waves = fft.dst(damping * moments[1:] / orders, type=1, n=len(angles) - 2)
+    return angles, np.maximum.accumulate((moments[0] * angles + np.pad(waves, 1)) / np.pi)
+
+
+def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -> Band:
+    angles, counts = _levels_below_angle(moments)
+    spectrum, sigma = problem.spectrum, problem.sigma
+    widths = np.geomspace(1e-9, 4, 2000)
+
+    def held(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.interp(high, angles, counts) - np.interp(low, angles, counts)
+
+    reaches = widths * spectrum.radius
+    reach = np.interp(
+        wanted, held(spectrum.angle(sigma + reaches), spectrum.angle(sigma - reaches)), reaches
+    )
+    low, high = spectrum.angle(sigma + reach), spectrum.angle(sigma - reach)
+    margin = min(np.interp(wanted + spare, held(low - widths, high + widths), widths), 1.0)
+    # A spike of degenerate levels would shrink the band, and lengthen the filter, without end.
+    margin = max(margin, 0.1 / len(moments))
+
+    grid = np.linspace(max(0, low - margin), min(np.pi, high + margin), 65)
+    cells = held(grid[:-1], grid[1:]) + 1e-3
+    density = (cells @ cells) / cells.sum() / (grid[1] - grid[0])
+    # The inner part of a skirt still passes levels well, so the box can be narrower than the window.
+    inset = min((high - low) / 2, 0.4 * margin)
+    return Band(low + inset, high - inset, margin + inset, cells.sum(), density)
+
+
+def choose_band(problem: Problem, blocks: Blocks, wanted: float, spare: float) -> Band:
+    """A band with about `wanted` levels in its window and `spare` more around them."""
+    stream = _moments(problem, blocks)
+    moments = [next(stream) for _ in range(max(128, problem.layout.dimension // 200))]
+    coarse = _band(problem, moments[: len(moments) // 2], wanted, spare)
+    while True:
+        fine = problem.layout.agree(lambda: _band(problem, moments, wanted, spare))
+        settled = problem.layout.comm.bcast(abs(coarse.skirt / fine.skirt - 1) < _SETTLED)
+        if settled or len(moments) > problem.layout.dimension / 8:
+            return fine
+        moments += [next(stream) for _ in moments]
+        coarse = fine

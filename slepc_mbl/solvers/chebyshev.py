@@ -1,0 +1,179 @@
+"""The block Chebyshev solver, after Guan and Zhang's dual application of Chebyshev polynomials.
+
+A *round* filters random vectors into a band around the target, then samples their Chebyshev
+recurrence until the samples stop adding to the search space. One round is the rule. More follow
+for degenerate levels, and a wider band if this one proves too narrow.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+from petsc4py import PETSc
+
+from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.operators.blocks import Blocks, make_blocks
+from slepc_mbl.operators.columns import Columns, DeviceColumns, HostColumns
+from slepc_mbl.request import WORK_BLOCKS
+from slepc_mbl.sizing import GUARD_LEVELS, chebyshev_basis_size, spare_levels
+from slepc_mbl.solvers.band import Band, choose_band
+from slepc_mbl.solvers.filter import BandFilter
+from slepc_mbl.solvers.polish import polish
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.ritz import distances, keep_nearest, rayleigh_ritz
+from slepc_mbl.solvers.search_space import SearchSpace
+
+if TYPE_CHECKING:
+    from slepc_mbl.operators.cuda import CudaDevice
+
+_DAMPING = 29.0
+_STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
+_SATURATED = 5e-8  # novelty at which the pairs are worth testing
+_ATTEMPTS_PER_ROUND = 3
+_EXHAUSTED = 1e-6  # novelty of a fresh random block, below which the band has no unseen level
+_TRUSTED_GAIN = 1e-3  # a level that passes the filter less well than this could go unseen
+_POLISHABLE = 1e-9  # of the spectrum's radius
+_DEFAULT_MAX_IT = 100_000
+
+
+class _Search:
+    """The rounds on one band."""
+
+    def __init__(self, problem: Problem, blocks: Blocks, columns: Columns, band: Band) -> None:
+        self._problem, self._blocks, self._band = problem, blocks, band
+        self._filter = BandFilter(problem.spectrum, band.low, band.high, band.skirt, _DAMPING)
+        self._stride = max(2, int(_STRIDE_STRETCH * 2 * math.pi * band.density / band.levels))
+        self._batch = 2 * LANES * max(1, round(band.levels / 400))
+        self._space = SearchSpace(problem, blocks, columns, panel=6 * self._batch)
+        self._goal = min(problem.request.tol, _POLISHABLE * problem.spectrum.radius)
+        self._max_it = PETSc.Options().getInt("eps_max_it", _DEFAULT_MAX_IT)
+        self._extensions = 0
+        self._starts = 0
+        self._exhausted_rounds = 0
+
+    def run(self) -> Eigenpairs | None:
+        """None if the band is too narrow."""
+        self._expect(sampled=self._band.levels)
+        while self._exhausted_rounds < 2:
+            pairs = None
+            for _ in self._round():
+                pairs = self._pairs()
+                if pairs.residuals.max() <= self._goal:
+                    break
+            if pairs is None:
+                return None
+            worst = pairs.residuals.max()
+            if self._goal < worst <= _POLISHABLE * self._problem.spectrum.radius:
+                pairs = polish(self._problem, pairs)
+            if pairs.residuals.max() <= self._goal and len(pairs.energies) == self._problem.nev:
+                if not self._window_is_trusted(pairs):
+                    return None
+                if self._exhausted_rounds or not self._may_hide_copies(pairs):
+                    return pairs
+            self._expect(sampled=2 * self._batch)
+        # The band is spanned. If it covers the window, the final check says what is wrong.
+        assert pairs is not None
+        covered = len(pairs.energies) == self._problem.nev and self._window_is_trusted(pairs)
+        return pairs if covered else None
+
+    def _expect(self, sampled: float) -> None:
+        meter = self._problem.meter
+        steps = self._filter.degree + self._stride * sampled / (2 * LANES)
+        meter.expected = meter.products + int(LANES * steps)
+
+    def _round(self) -> Iterator[None]:
+        """Extends the search space, and yields whenever the pairs are worth testing."""
+        blocks, space, spectrum = self._blocks, self._space, self._problem.spectrum
+        blocks.load(blocks.work[0], self._problem.random.standard_normal((LANES, blocks.layout.rows)))
+        previous = self._filter.apply(blocks)
+        if blocks.dot(previous, previous) < _TRUSTED_GAIN:
+            return
+        current = next(block for block in blocks.work[-2:] if block is not previous)
+        centre, scale = spectrum.centre, 2 / spectrum.radius
+        blocks.step(previous, current, centre, scale / 2)
+        self._starts += LANES
+        first_size, attempts = space.size, 0
+        while True:
+            space.add(previous)
+            space.add(current)
+            fresh = space.size == first_size + 2 * LANES
+            far_to_go = first_size == 0 and space.size < 0.8 * self._band.levels
+            if fresh or space.unsettled >= (space.panel if far_to_go else self._batch):
+                novelty = self._extend()
+                exhausted = fresh and novelty < _EXHAUSTED
+                self._exhausted_rounds += exhausted
+                if exhausted or novelty < _SATURATED:
+                    yield
+                    attempts += 1
+                    if attempts == _ATTEMPTS_PER_ROUND or self._starts > LANES:
+                        return
+            for _ in range(self._stride):
+                blocks.step(current, previous, centre, scale, True)
+                previous, current = current, previous
+
+    def _extend(self) -> float:
+        self._extensions += 1
+        if self._extensions > self._max_it:
+            raise ConvergenceError(
+                f"The Chebyshev solver stopped after {self._max_it} extensions of its basis. "
+                "Raise -eps_max_it."
+            )
+        return self._space.settle()
+
+    def _pairs(self) -> Eigenpairs:
+        problem, band = self._problem, self._band
+        half_width = (band.high - band.low) / 2 + band.skirt
+        slope = max(math.sin((band.high + band.low) / 2), half_width)
+        vectors = self._space.nearest(
+            problem.nev + GUARD_LEVELS, problem.spectrum.radius * slope * half_width
+        )
+        return keep_nearest(problem, rayleigh_ritz(problem, vectors))
+
+    def _window_is_trusted(self, pairs: Eigenpairs) -> bool:
+        problem = self._problem
+        reach = distances(problem, pairs).max()
+        ends = problem.spectrum.clamp(problem.sigma + np.array([-reach, reach]))
+        return problem.layout.agree(lambda: min(map(self._filter.gain, ends)) >= _TRUSTED_GAIN)
+
+    def _may_hide_copies(self, pairs: Eigenpairs) -> bool:
+        """Each start vector reveals one copy of a level, so a full count may be too low."""
+        problem = self._problem
+        unresolved = 100 * pairs.residuals.max() + problem.spectrum.rounding
+        # Further copies of the farthest level would only tie with those we have.
+        distance = np.abs(pairs.energies - problem.sigma)
+        splits = np.flatnonzero(np.diff(pairs.energies) > unresolved) + 1
+        return any(
+            len(cluster) >= self._starts and cluster.min() < distance.max() - problem.tie
+            for cluster in np.split(distance, splits)
+        )
+
+
+def solve_chebyshev(problem: Problem) -> Eigenpairs:
+    layout = problem.layout
+    if problem.device.name == "cpu":
+        blocks = problem.host_blocks
+    else:
+        count = WORK_BLOCKS["chebyshev"]
+        blocks = problem.own(make_blocks(layout, problem.meter, problem.device, count))
+    wanted, spare = problem.nev + GUARD_LEVELS, spare_levels(layout.dimension, problem.nev)
+    while True:
+        band = choose_band(problem, blocks, wanted, spare)
+        columns: Columns
+        if problem.basis_device.name == "cpu":
+            columns = HostColumns(blocks, 32 + chebyshev_basis_size(layout.dimension, wanted))
+        else:
+            columns = DeviceColumns(blocks, cast("CudaDevice", problem.device))
+        pairs = _Search(problem, blocks, problem.own(columns), band).run()
+        if pairs is not None:
+            return pairs
+        columns.destroy()
+        if wanted > 2 * layout.dimension:
+            raise ConvergenceError(
+                "The Chebyshev solver found too few levels in the whole spectrum. "
+                "Try -mbl_solver sinvert."
+            )
+        wanted = 2 * wanted + int(spare / 2)

@@ -1,0 +1,50 @@
+"""A polynomial in H that passes one band of energies and damps all others."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from slepc_mbl.operators.blocks import Block, Blocks
+from slepc_mbl.solvers.problem import Spectrum
+
+
+class BandFilter:
+    """A box of angles [low, high], smoothed by a Kaiser window.
+
+    Further than `skirt` outside the box, the gain is about exp(−damping).
+    """
+
+    def __init__(
+        self, spectrum: Spectrum, low: float, high: float, skirt: float, damping: float
+    ) -> None:
+        self._spectrum = spectrum
+        self.degree = self.degree_for(skirt, damping)
+        orders = np.arange(self.degree + 1)
+        window = special.i0(damping * np.sqrt(1 - (orders / self.degree) ** 2))
+        middle = (low + high) / 2
+        series = window * np.cos(orders * middle) * np.sinc(orders * (high - low) / (2 * np.pi))
+        series[0] /= 2
+        self._series = series / (series @ np.cos(orders * middle))
+
+    @staticmethod
+    def degree_for(skirt: float, damping: float) -> int:
+        return max(2, math.ceil(damping / skirt))
+
+    def gain(self, energy: float) -> float:
+        orders = np.arange(self.degree + 1)
+        return float(self._series @ np.cos(orders * self._spectrum.angle(energy)))
+
+    def apply(self, blocks: Blocks) -> Block:
+        """Filter `blocks.work[0]` by Clenshaw's recurrence, into one of the last two blocks."""
+        source, *_, current, previous = blocks.work
+        centre, scale = self._spectrum.centre, 2 / self._spectrum.radius
+        blocks.clear(current)
+        blocks.clear(previous)
+        for order in range(self.degree, 0, -1):
+            blocks.step(current, previous, centre, scale, True, source, self._series[order])
+            current, previous = previous, current
+        blocks.step(current, previous, centre, scale / 2, True, source, self._series[0])
+        return previous

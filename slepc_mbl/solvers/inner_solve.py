@@ -1,0 +1,83 @@
+"""The linear solve inside shift-invert, as a `python` KSP around the user's own KSP.
+
+SLEPc raises in the middle of its iteration when a linear solve fails, and can't then be cleaned
+up. This wrapper lets the EPS wind down instead. It is also where the paper's split happens: the
+EPS may keep host vectors while the inner solver works on the device.
+"""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.operators.device import host_array
+from slepc_mbl.operators.shell import shell_matrix
+from slepc_mbl.solvers.krylov import InaccurateError
+from slepc_mbl.solvers.problem import Problem
+
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+# From PETSc 3.19, MINRES reports success when it stops at its trust-region radius.
+_STOPPED_AT_RADIUS = "CONVERGED_STEP_LENGTH"
+
+
+class InnerSolve:
+    def __init__(self, problem: Problem, eps: SLEPc.EPS, inner: PETSc.KSP, shift: float) -> None:
+        self._problem, self._eps, self._inner = problem, eps, inner
+        self._failure: ConvergenceError | None = None
+        self._solves = 0
+        self._solution = None
+        if problem.basis_device is not problem.device:
+            matrix = problem.own(shell_matrix(problem.layout, problem.device, problem.meter))
+            matrix.shift(-shift)
+            inner.setOperators(matrix)
+            self._solution = problem.own(matrix.createVecRight())
+
+    def setUp(self, outer: PETSc.KSP) -> None:
+        if self._solution is None:
+            matrices = outer.getOperators()
+            self._inner.setOperators(*matrices)
+            for matrix in matrices:
+                matrix.destroy()
+        self._inner.setUp()
+
+    def solve(self, outer: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        outer.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+        if self._failure is None:
+            # MINRES reads b once, before it iterates, and shapes its work vectors after the
+            # solution. So b can stay on the host.
+            self._inner.solve(b, x if self._solution is None else self._solution)
+            self._record()
+        if self._failure is not None:
+            b.copy(x)
+        elif self._solution is not None:
+            host_array(x, "w")[:] = host_array(self._solution, "r")
+
+    def _record(self) -> None:
+        inner, meter = self._inner, self._problem.meter
+        assembled = self._problem.request.mat_type == "aij" and inner.getType() != "preonly"
+        meter.count(inner.getIterationNumber() if assembled else 0)
+        self._solves += 1
+        meter.expected = meter.products * (2 * self._problem.nev + 20) // self._solves
+        reason = _REASONS.get(inner.getConvergedReason(), "DIVERGED")
+        if inner.getConvergedReason() > 0 and reason != _STOPPED_AT_RADIUS:
+            return
+        if reason in ("DIVERGED_ITS", "DIVERGED_MAX_IT"):
+            mend = "Raise -st_ksp_max_it"
+        else:
+            mend = "Try another -st_ksp_type or -st_pc_type"
+        self._failure = InaccurateError(
+            f"The inner linear solver (KSP {inner.getType()}) stopped after "
+            f"{inner.getIterationNumber()} iterations: {reason}. {mend}, or use "
+            "-mbl_solver chebyshev."
+        )
+        self._eps.setTolerances(max_it=1)
+
+    def raise_failure(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+    def view(self, _outer: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        self._inner.view(viewer)

@@ -1,0 +1,50 @@
+"""Remove from nearly converged eigenvectors the faint traces of distant levels.
+
+Those traces weigh most in a residual. They come from inexact inner solves, or from rounding when
+the fields are huge.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from slepc_mbl.kernels.tables import LANES, diagonal
+from slepc_mbl.solvers.filter import BandFilter
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.ritz import rayleigh_ritz, residual_norms
+
+_SKIRT = 0.01
+_DAMPING = 8.0
+
+
+def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    blocks, vectors = problem.host_blocks, pairs.vectors
+    low, high = problem.spectrum.angle(pairs.energies[[-1, 0]])
+    band_filter = BandFilter(problem.spectrum, low, high, _SKIRT, _DAMPING)
+    for first in range(0, len(vectors), LANES):
+        some = vectors[first : first + LANES]
+        blocks.load(blocks.work[0], some)
+        some[:] = blocks.lanes(band_filter.apply(blocks), "r")[: len(some)]
+    return rayleigh_ritz(problem, vectors)
+
+
+def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    """Corrects the rows whose diagonal is much further from the level than any hop reaches."""
+    layout, (energies, _, vectors) = problem.layout, pairs
+    entries = diagonal(layout.links.tables(layout.chain))
+    corrections = np.empty(len(energies))
+    for which, products in problem.host_blocks.products(vectors, 0.0):
+        for index, product in enumerate(products, which.start):
+            error, gaps = product - energies[index] * vectors[index], entries - energies[index]
+            corrections[index] = error @ vectors[index]
+            vectors[index] -= error * gaps / (gaps**2 + layout.chain.L**2)
+    energies = energies + layout.sum(corrections)
+    return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
+
+
+def polish(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    for improve in (_filter_out, _jacobi_correct, _jacobi_correct):
+        if pairs.residuals.max() > problem.request.tol:
+            pairs = improve(problem, pairs)
+    # Levels that tie may have changed places by a rounding error.
+    return pairs._replace(energies=np.maximum.accumulate(pairs.energies))

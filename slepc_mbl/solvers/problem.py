@@ -1,0 +1,115 @@
+"""One eigenproblem as every solver sees it, and the PETSc objects that live as long as it does."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.operators.blocks import Blocks, make_blocks
+from slepc_mbl.operators.device import CPU, Device
+from slepc_mbl.operators.layout import Layout
+from slepc_mbl.operators.meter import Meter
+from slepc_mbl.operators.shell import shell_matrix
+from slepc_mbl.request import WORK_BLOCKS, Request
+
+Owned = TypeVar("Owned", bound=Any)
+
+
+class Spectrum(NamedTuple):
+    e_min: float
+    e_max: float
+
+    @property
+    def centre(self) -> float:
+        return (self.e_min + self.e_max) / 2
+
+    @property
+    def radius(self) -> float:
+        """Half the width, with a margin: Chebyshev polynomials explode outside it."""
+        return (self.e_max - self.e_min) / 2 * 1.0001 + self.rounding * 1e3
+
+    @property
+    def rounding(self) -> float:
+        """Energies that differ by less than this can't be told apart."""
+        return 1e-14 * max(abs(self.e_min), abs(self.e_max), 1.0)
+
+    def angle(self, energy: Any) -> Any:
+        """It falls from π to 0 as the energy rises through the spectrum."""
+        return np.arccos(np.clip((energy - self.centre) / self.radius, -1, 1))
+
+    def clamp(self, energy: Any) -> Any:
+        return np.clip(energy, self.e_min, self.e_max)
+
+
+class Eigenpairs(NamedTuple):
+    """In ascending order of energy. Each row of `vectors` is this rank's part of one vector."""
+
+    energies: np.ndarray
+    residuals: np.ndarray
+    vectors: np.ndarray
+
+
+class Problem:
+    """Leaving the `with` block destroys what it owns, collectively, and may free the vectors."""
+
+    spectrum: Spectrum
+    target: float
+
+    def __init__(self, layout: Layout, request: Request, device: Device, meter: Meter) -> None:
+        self._owned: list[Any] = []
+        self.layout, self.request, self.device, self.meter = layout, request, device, meter
+        self.nev = min(request.nev, layout.dimension)
+        self.basis_device = CPU if request.basis_memory == "host" else device
+        self.random = np.random.default_rng(layout.comm.rank)
+
+    def __enter__(self) -> Problem:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        # After an error that may be this rank's alone, a collective clean-up would hang.
+        if error is None or self.layout.comm.size == 1 or isinstance(error, ConvergenceError):
+            self.release_to(0)
+            if "host_blocks" in vars(self):
+                self.host_blocks.destroy()
+            PETSc.garbage_cleanup(self.layout.comm)
+
+    def own(self, resource: Owned) -> Owned:
+        self._owned.append(resource)
+        return resource
+
+    def mark(self) -> int:
+        return len(self._owned)
+
+    def release_to(self, mark: int) -> None:
+        while len(self._owned) > mark:
+            self._owned.pop().destroy()
+
+    def aim(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+        scaled = spectrum.e_min + self.request.epsilon * (spectrum.e_max - spectrum.e_min)
+        self.target = scaled if self.request.target is None else self.request.target
+
+    @property
+    def sigma(self) -> float:
+        """The point of the spectrum's range nearest the target; the same levels are nearest it."""
+        return float(self.spectrum.clamp(self.target))
+
+    @property
+    def tie(self) -> float:
+        """Levels whose distances from the target differ by less are equally near."""
+        return min(self.request.tol, 1e-9) / 20 + self.spectrum.rounding
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The shell matrix, with vectors where a Krylov basis is to be kept."""
+        return self.own(shell_matrix(self.layout, self.basis_device, self.meter))
+
+    @cached_property
+    def host_blocks(self) -> Blocks:
+        """Checks always use the CPU kernel, so they also vouch for a device's results."""
+        count = WORK_BLOCKS[self.request.solver]
+        return make_blocks(self.layout, self.meter, CPU, count)

@@ -1,0 +1,69 @@
+"""Rayleigh–Ritz with H on a few host vectors, in place."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.operators.columns import combine_in_place
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
+
+_DEPENDENT = 1e-6  # of the Gram matrix's largest eigenvalue
+
+
+def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    squares = np.empty(len(vectors))
+    for which, products in problem.host_blocks.products(vectors, 0.0):
+        for index, product in enumerate(products, which.start):
+            error = product - energies[index] * vectors[index]
+            squares[index] = error @ error
+    return np.sqrt(problem.layout.sum(squares))
+
+
+def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    """The lower triangle of V (H − σ) Vᵀ."""
+    projected = np.zeros((len(vectors), len(vectors)))
+    width = LANES * max(1, len(vectors) // 32)  # wide enough for BLAS, and small beside V
+    for first in range(0, len(vectors), width):
+        panel = np.empty_like(vectors[first : first + width])
+        for which, products in problem.host_blocks.products(
+            vectors[first : first + width], problem.sigma
+        ):
+            panel[which] = products
+        projected[first:, first : first + width] = vectors[first:] @ panel.T
+    return problem.layout.sum(projected)
+
+
+def rayleigh_ritz(problem: Problem, vectors: np.ndarray) -> Eigenpairs:
+    """Copies of a vector are dropped, so fewer pairs may come back."""
+    gram = problem.layout.sum(vectors @ vectors.T)
+    lower = _projection(problem, vectors)
+    if not (np.isfinite(gram).all() and np.isfinite(lower).all()):
+        raise ConvergenceError("The eigensolver broke down: its vectors are not finite.")
+
+    def diagonalize() -> tuple[np.ndarray, np.ndarray]:
+        weights, directions = linalg.eigh(gram, driver="evd")
+        independent = weights > _DEPENDENT * weights[-1]
+        orthonormal = directions[:, independent] / np.sqrt(weights[independent])
+        projected = np.tril(lower) + np.tril(lower, -1).T
+        offsets, rotation = linalg.eigh(orthonormal.T @ projected @ orthonormal, driver="evd")
+        return problem.sigma + offsets, orthonormal @ rotation
+
+    energies, coefficients = problem.layout.agree(diagonalize)
+    combine_in_place(vectors, 0, coefficients)
+    vectors = vectors[: len(energies)]
+    return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
+
+
+def distances(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
+    """‖(H − σ)ψ‖: unlike |E − σ|, it is not small for a mix of levels on both sides of σ."""
+    return np.hypot(pairs.energies - problem.sigma, pairs.residuals)
+
+
+def keep_nearest(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    chosen = np.sort(np.argsort(distances(problem, pairs), kind="stable")[: problem.nev])
+    for place, index in enumerate(chosen):
+        pairs.vectors[place] = pairs.vectors[index]
+    return Eigenpairs(pairs.energies[chosen], pairs.residuals[chosen], pairs.vectors[: len(chosen)])

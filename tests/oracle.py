@@ -1,0 +1,82 @@
+"""Exact diagonalization from Kronecker products of spin matrices. It imports nothing of ours."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+# Index 0 is down, and site 1 is the last factor, so that it is the lowest bit of a state.
+SZ = sparse.csr_matrix(np.diag([-0.5, 0.5]))
+RAISE = sparse.csr_matrix(np.array([[0.0, 0.0], [1.0, 0.0]]))
+
+
+def at_site(operator, site, L):
+    factors = [sparse.identity(2 ** (L - site)), operator, sparse.identity(2 ** (site - 1))]
+    return reduce(sparse.kron, factors).tocsr()
+
+
+class Oracle:
+    def __init__(self, fields, boundary="periodic", delta=1.0, sz=None):
+        self.L = L = len(fields)
+        z = [at_site(SZ, site, L) for site in range(1, L + 1)]
+        up = [at_site(RAISE, site, L) for site in range(1, L + 1)]
+        full = -sum(field * operator for field, operator in zip(fields, z, strict=True))
+        for i in range(L if boundary == "periodic" else L - 1):
+            j = (i + 1) % L
+            full = full + (up[i] @ up[j].T + up[i].T @ up[j]) / 2 + delta * z[i] @ z[j]
+        self.states = np.flatnonzero(sum(z).diagonal() == (L % 2 / 2 if sz is None else sz))
+        self.sparse = full.tocsr()[self.states][:, self.states]
+        self.spins = np.column_stack([operator.diagonal()[self.states] for operator in z])
+
+    @classmethod
+    def of(cls, chain):
+        return cls(chain.fields, chain.boundary, chain.delta, chain.sz)
+
+    def matrix(self):
+        return self.sparse.toarray()
+
+    def levels(self):
+        return np.linalg.eigvalsh(self.matrix())
+
+    def nearest(self, nev, epsilon=0.5):
+        levels, vectors = np.linalg.eigh(self.matrix())
+        target = levels[0] + epsilon * (levels[-1] - levels[0])
+        chosen = np.sort(np.argsort(np.abs(levels - target))[:nev])
+        return levels[chosen], vectors.T[chosen]
+
+    def schmidt_weights(self, vector, cut):
+        full = np.zeros(2**self.L)
+        full[self.states] = vector
+        return np.linalg.svd(full.reshape(-1, 2**cut), compute_uv=False) ** 2
+
+    def entropy(self, vector, cut=None):
+        weights = self.schmidt_weights(vector, cut or self.L // 2)
+        weights = weights[weights > 0]
+        return -weights @ np.log(weights)
+
+    def twist(self, vector):
+        return vector**2 @ np.exp(2j * np.pi / self.L * self.spins @ np.arange(1, self.L + 1))
+
+    def magnetization(self, vector):
+        return vector**2 @ self.spins
+
+
+def assert_nearest_levels(energies, levels, target, nev, tol=1e-10):
+    """`energies` are the `nev` of `levels` nearest the target, with the right multiplicities.
+
+    Where levels tie for the last place, any choice among them is right.
+    """
+    assert len(energies) == min(nev, len(levels))
+    expected = np.sort(np.abs(levels - target))[:nev]
+    np.testing.assert_allclose(np.sort(np.abs(energies - target)), expected, rtol=0, atol=2 * tol)
+    runs = np.lib.stride_tricks.sliding_window_view(levels, len(energies))
+    assert np.abs(runs - energies).max(axis=1).min() <= tol
+
+
+def assert_matches_oracle(sample, oracle, nev, epsilon=0.5):
+    energies, vectors = oracle.nearest(nev, epsilon)
+    np.testing.assert_allclose(sample.energies, energies, rtol=0, atol=1e-10)
+    for name in ("entropy", "twist", "magnetization"):
+        expected = [getattr(oracle, name)(vector) for vector in vectors]
+        np.testing.assert_allclose(getattr(sample, name), expected, rtol=0, atol=1e-7)
+    assert sample.residuals.max() <= 1e-9
