@@ -1,0 +1,32 @@
+"""Mid-spectrum eigenpairs of the random-field Heisenberg chain, with PETSc and SLEPc.
+
+Importing this package starts neither PETSc nor MPI; the names that need them load on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from slepc_mbl.api import hamiltonian, solve
+    from slepc_mbl.errors import ConvergenceError
+    from slepc_mbl.model.chain import Chain
+    from slepc_mbl.operators.rownorm import RowNormPC
+    from slepc_mbl.storage.reader import load
+
+__version__ = "0.1.0"
+__all__ = ["Chain", "ConvergenceError", "RowNormPC", "hamiltonian", "load", "solve"]
+
+_HOMES = {
+    "Chain": "model.chain",
+    "ConvergenceError": "errors",
+    "RowNormPC": "operators.rownorm",
+    "hamiltonian": "api",
+    "load": "storage.reader",
+    "solve": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -20,7 +20,7 @@ def spare_levels(dimension: int, nev: int) -> float:
     A wider band shortens the filter, as 1/N, and lengthens the dense steps, as N².
     """
     balanced = (1000 * dimension) ** (1 / 3) - 50
-    return min(max(balanced, 70), 280) + 0.2 * max(0, nev - 50)
+    return min(max(balanced, 70), 250) + 0.2 * max(0, nev - 50)
 
 
 def chebyshev_basis_size(dimension: int, nev: int) -> int:

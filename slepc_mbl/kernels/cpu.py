@@ -19,7 +19,6 @@ from slepc_mbl.kernels.tables import (
     FIRST_WORD,
     HIGH,
     HIGH_COUNT,
-    LANES,
     LENGTH,
     SPLIT,
     START,
@@ -86,41 +85,39 @@ def _step_by_tiles(lanes: int, arguments: tuple[Any, ...]) -> None:
             position += step_tile(lanes, (word, position) + shared)  # noqa: RUF005
 
 
-@register_jitable
-def _step_by_rows(lanes: int, arguments: tuple[Any, ...]) -> None:
-    segments = arguments[0]
-    for segment in range(len(segments)):
-        for entry in range(segments[segment, LENGTH] * lanes):
-            step_entry(*(arguments + (lanes, segment, entry)))  # noqa: RUF005
-
-
 # One function for each kernel, since Numba's cache is indexed by function.
-def _vector_tiles(arguments: tuple[Any, ...]) -> None:
+def _one_lane(arguments: tuple[Any, ...]) -> None:
     _step_by_tiles(1, arguments)
 
 
-def _block_tiles(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(LANES, arguments)
+def _two_lanes(arguments: tuple[Any, ...]) -> None:
+    _step_by_tiles(2, arguments)
 
 
-def _vector_rows(arguments: tuple[Any, ...]) -> None:
-    _step_by_rows(1, arguments)
+def _four_lanes(arguments: tuple[Any, ...]) -> None:
+    _step_by_tiles(4, arguments)
 
 
-def _block_rows(arguments: tuple[Any, ...]) -> None:
-    _step_by_rows(LANES, arguments)
+def _step_by_rows(arguments: tuple[Any, ...]) -> None:
+    """For chains too short to have tiles. The first argument is the number of lanes."""
+    lanes, segments = arguments[:2]
+    for segment in range(len(segments)):
+        for entry in range(segments[segment, LENGTH] * lanes):
+            step_entry(*(arguments[1:] + (lanes, segment, entry)))  # noqa: RUF005
 
 
 @cache
-def _compiled(lanes: int, tiled: bool) -> Callable[..., None]:
-    vector, block = (_vector_tiles, _block_tiles) if tiled else (_vector_rows, _block_rows)
-    signature = types.void(types.Tuple(_ARGUMENT_TYPES))
-    return compile_cached(vector if lanes == 1 else block, signature)
+def _compiled(function: Callable[..., None], *leading: Any) -> Callable[..., None]:
+    return compile_cached(function, types.void(types.Tuple((*leading, *_ARGUMENT_TYPES))))
 
 
 def bind(tables: Tables, lanes: int) -> Callable[..., None]:
     """`step(x, halo, out, extra, shift, scale, subtract, weight)`, as `step_entry` defines it."""
-    kernel, fixed = _compiled(lanes, tables.low_bits > TILE_BITS), tuple(tables)
+    fixed: tuple[Any, ...] = tuple(tables)
+    if tables.low_bits > TILE_BITS:
+        kernel = _compiled({1: _one_lane, 2: _two_lanes, 4: _four_lanes}[lanes])
+    else:
+        kernel, fixed = _compiled(_step_by_rows, types.int64), (lanes, *fixed)
     return lambda *arguments: kernel(fixed + arguments)
 
 

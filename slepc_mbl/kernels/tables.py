@@ -77,13 +77,16 @@ class Links:
         return (basis.starts[segment] + position)[needed], np.flatnonzero(needed)
 
     def tables(self, chain: Chain, shared_memory: bool = False) -> Tables:
-        """With `shared_memory`, other ranks' rows lie around ours, in their global order."""
+        """With `shared_memory`, the halo is the whole vector, where other ranks keep it."""
         basis = self.basis
         sources = basis.starts[self._partners] - self.first_row
-        if not shared_memory:
+        remote = self._partners[self._remote]
+        if shared_memory:
+            places = basis.starts[remote]
+        else:
             lengths = basis.lengths[self._halo_segments]
-            place = np.searchsorted(self._halo_segments, self._partners[self._remote])
-            sources[self._remote] = self.rows + (np.cumsum(lengths) - lengths)[place]
+            places = (np.cumsum(lengths) - lengths)[np.searchsorted(self._halo_segments, remote)]
+        sources[self._remote] = self.rows + places
         sources[self._partners < 0] = 0
         segments = np.column_stack(
             (

@@ -64,7 +64,7 @@ class HostColumns:
 
     def put(self, first: int, block: Block) -> None:
         self._reserve(first + LANES)
-        self._vectors[first : first + LANES] = self._blocks.lanes(block, "r")
+        self._vectors[first : first + LANES] = self._blocks.unload(block)
 
     def get(self, first: int, block: Block) -> None:
         self._blocks.load(block, self._vectors[first : first + LANES])

@@ -35,8 +35,8 @@ class Stencil:
         shift: float,
         scale: float = 1.0,
         subtract: bool = False,
-        extra: PETSc.Vec | None = None,
         weight: float = 0.0,
+        extra: PETSc.Vec | None = None,
     ) -> None:
         """out ← scale (H − shift) x − [subtract] out + weight extra. Collective."""
         if self._scatter is not None:

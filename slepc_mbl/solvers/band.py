@@ -27,16 +27,16 @@ class Band(NamedTuple):
 
 def _moments(problem: Problem, blocks: Blocks) -> Iterator[float]:
     """Estimates of Tr T_k(x) for k = 0, 1, …; each step gives two."""
-    centre, scale = problem.spectrum.centre, 2 / problem.spectrum.radius
+    step = problem.spectrum.step()
     previous, current = blocks.work[:2]
     signs = problem.random.integers(0, 2, (LANES, problem.layout.rows), dtype=np.int8)
     blocks.load(previous, 2 * signs - 1)
-    blocks.step(previous, current, centre, scale / 2)
+    blocks.step(previous, current, problem.spectrum.step(first=True))
     zeroth, first = problem.layout.dimension, blocks.dot(previous, current) / LANES
     yield from (zeroth, first)
     while True:
         yield 2 * blocks.dot(current, current) / LANES - zeroth
-        blocks.step(current, previous, centre, scale, True)
+        blocks.step(current, previous, step)
         previous, current = current, previous
         yield 2 * blocks.dot(previous, current) / LANES - first
 

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.tables import LANES
-from slepc_mbl.operators.blocks import Blocks, make_blocks
+from slepc_mbl.operators.blocks import Blocks, VecBlocks
 from slepc_mbl.operators.columns import Columns, DeviceColumns, HostColumns
 from slepc_mbl.request import WORK_BLOCKS
 from slepc_mbl.sizing import GUARD_LEVELS, chebyshev_basis_size, spare_levels
@@ -93,8 +93,8 @@ class _Search:
         if blocks.dot(previous, previous) < _TRUSTED_GAIN:
             return
         current = next(block for block in blocks.work[-2:] if block is not previous)
-        centre, scale = spectrum.centre, 2 / spectrum.radius
-        blocks.step(previous, current, centre, scale / 2)
+        step = spectrum.step()
+        blocks.step(previous, current, spectrum.step(first=True))
         self._starts += LANES
         first_size, attempts = space.size, 0
         while True:
@@ -112,7 +112,7 @@ class _Search:
                     if attempts == _ATTEMPTS_PER_ROUND or self._starts > LANES:
                         return
             for _ in range(self._stride):
-                blocks.step(current, previous, centre, scale, True)
+                blocks.step(current, previous, step)
                 previous, current = current, previous
 
     def _extend(self) -> float:
@@ -154,11 +154,12 @@ class _Search:
 
 def solve_chebyshev(problem: Problem) -> Eigenpairs:
     layout = problem.layout
+    blocks: Blocks
     if problem.device.name == "cpu":
         blocks = problem.host_blocks
     else:
         count = WORK_BLOCKS["chebyshev"]
-        blocks = problem.own(make_blocks(layout, problem.meter, problem.device, count))
+        blocks = problem.own(VecBlocks(layout, problem.meter, problem.device, count))
     wanted, spare = problem.nev + GUARD_LEVELS, spare_levels(layout.dimension, problem.nev)
     while True:
         band = choose_band(problem, blocks, wanted, spare)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from slepc_mbl.operators.blocks import Block, Blocks
+from slepc_mbl.operators.blocks import Block, Blocks, Step
 from slepc_mbl.solvers.problem import Spectrum
 
 
@@ -40,11 +40,11 @@ class BandFilter:
     def apply(self, blocks: Blocks) -> Block:
         """Filter `blocks.work[0]` by Clenshaw's recurrence, into one of the last two blocks."""
         source, *_, current, previous = blocks.work
-        centre, scale = self._spectrum.centre, 2 / self._spectrum.radius
+        shift, scale, *_ = self._spectrum.step()
         blocks.clear(current)
         blocks.clear(previous)
         for order in range(self.degree, 0, -1):
-            blocks.step(current, previous, centre, scale, True, source, self._series[order])
+            blocks.step(current, previous, Step(shift, scale, True, self._series[order]), source)
             current, previous = previous, current
-        blocks.step(current, previous, centre, scale / 2, True, source, self._series[0])
+        blocks.step(current, previous, Step(shift, scale / 2, True, self._series[0]), source)
         return previous

@@ -13,18 +13,18 @@ from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import rayleigh_ritz, residual_norms
 
-_SKIRT = 0.01
 _DAMPING = 8.0
 
 
 def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     blocks, vectors = problem.host_blocks, pairs.vectors
     low, high = problem.spectrum.angle(pairs.energies[[-1, 0]])
-    band_filter = BandFilter(problem.spectrum, low, high, _SKIRT, _DAMPING)
+    skirt = min(max(50 / problem.layout.dimension, 0.01), 0.1)  # short beside the solve itself
+    band_filter = BandFilter(problem.spectrum, low, high, skirt, _DAMPING)
     for first in range(0, len(vectors), LANES):
         some = vectors[first : first + LANES]
         blocks.load(blocks.work[0], some)
-        some[:] = blocks.lanes(band_filter.apply(blocks), "r")[: len(some)]
+        some[:] = blocks.unload(band_filter.apply(blocks))[: len(some)]
     return rayleigh_ritz(problem, vectors)
 
 
@@ -33,11 +33,10 @@ def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     layout, (energies, _, vectors) = problem.layout, pairs
     entries = diagonal(layout.links.tables(layout.chain))
     corrections = np.empty(len(energies))
-    for which, products in problem.host_blocks.products(vectors, 0.0):
-        for index, product in enumerate(products, which.start):
-            error, gaps = product - energies[index] * vectors[index], entries - energies[index]
-            corrections[index] = error @ vectors[index]
-            vectors[index] -= error * gaps / (gaps**2 + layout.chain.L**2)
+    for index, product in problem.host_blocks.products(vectors, 0.0):
+        error, gaps = product - energies[index] * vectors[index], entries - energies[index]
+        corrections[index] = error @ vectors[index]
+        vectors[index] -= error * gaps / (gaps**2 + layout.chain.L**2)
     energies = energies + layout.sum(corrections)
     return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
 

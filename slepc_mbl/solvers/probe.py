@@ -38,10 +38,7 @@ def finds_nothing(problem: Problem, known: np.ndarray, reach: float, known_reach
         return vectors
 
     blocks = problem.host_blocks
-    start = blocks.lanes(blocks.work[0], "w")
-    for lane in range(LANES):
-        start[lane] = problem.random.standard_normal(layout.rows)
-    without_known(start)
+    blocks.load(blocks.work[0], without_known(problem.random.standard_normal((LANES, layout.rows))))
     filtered = BandFilter(spectrum, low, high, skirt, _DAMPING).apply(blocks)
-    without_known(blocks.lanes(filtered, "w"))
-    return blocks.dot(filtered, filtered) < _THRESHOLD**2
+    rest = without_known(blocks.unload(filtered).copy())
+    return layout.comm.allreduce(float(np.vdot(rest, rest))) < _THRESHOLD**2

@@ -9,7 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.operators.blocks import Blocks, make_blocks
+from slepc_mbl.operators.blocks import Blocks, Step
+from slepc_mbl.operators.cpu_blocks import cpu_blocks
 from slepc_mbl.operators.device import CPU, Device
 from slepc_mbl.operators.layout import Layout
 from slepc_mbl.operators.meter import Meter
@@ -40,6 +41,10 @@ class Spectrum(NamedTuple):
     def angle(self, energy: Any) -> Any:
         """It falls from π to 0 as the energy rises through the spectrum."""
         return np.arccos(np.clip((energy - self.centre) / self.radius, -1, 1))
+
+    def step(self, first: bool = False) -> Step:
+        """The Chebyshev recurrence T_k+1 = 2 x T_k − T_k−1; or, if `first`, T_1 = x T_0."""
+        return Step(self.centre, (1 if first else 2) / self.radius, subtract=not first)
 
     def clamp(self, energy: Any) -> Any:
         return np.clip(energy, self.e_min, self.e_max)
@@ -111,5 +116,5 @@ class Problem:
     @cached_property
     def host_blocks(self) -> Blocks:
         """Checks always use the CPU kernel, so they also vouch for a device's results."""
-        count = WORK_BLOCKS[self.request.solver]
-        return make_blocks(self.layout, self.meter, CPU, count)
+        solver = self.request.solver
+        return cpu_blocks(self.layout, self.meter, WORK_BLOCKS[solver], solver == "chebyshev")

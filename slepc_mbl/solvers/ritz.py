@@ -15,10 +15,9 @@ _DEPENDENT = 1e-6  # of the Gram matrix's largest eigenvalue
 
 def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     squares = np.empty(len(vectors))
-    for which, products in problem.host_blocks.products(vectors, 0.0):
-        for index, product in enumerate(products, which.start):
-            error = product - energies[index] * vectors[index]
-            squares[index] = error @ error
+    for index, product in problem.host_blocks.products(vectors, 0.0):
+        error = product - energies[index] * vectors[index]
+        squares[index] = error @ error
     return np.sqrt(problem.layout.sum(squares))
 
 
@@ -27,11 +26,10 @@ def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     projected = np.zeros((len(vectors), len(vectors)))
     width = LANES * max(1, len(vectors) // 32)  # wide enough for BLAS, and small beside V
     for first in range(0, len(vectors), width):
-        panel = np.empty_like(vectors[first : first + width])
-        for which, products in problem.host_blocks.products(
-            vectors[first : first + width], problem.sigma
-        ):
-            panel[which] = products
+        some = vectors[first : first + width]
+        panel = np.empty(some.shape)
+        for index, product in problem.host_blocks.products(some, problem.sigma):
+            panel[index] = product
         projected[first:, first : first + width] = vectors[first:] @ panel.T
     return problem.layout.sum(projected)
 

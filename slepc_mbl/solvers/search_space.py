@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from slepc_mbl.kernels.tables import LANES
-from slepc_mbl.operators.blocks import Block, Blocks
+from slepc_mbl.operators.blocks import Block, Blocks, Step
 from slepc_mbl.operators.columns import Columns
 from slepc_mbl.solvers.problem import Problem
 
@@ -77,15 +77,15 @@ class SearchSpace:
 
     def _update_folded(self) -> None:
         """Extend the projection of (H − σ)², with the columns past the last as scratch."""
-        blocks, columns, sigma = self._blocks, self._columns, self._problem.sigma
+        blocks, columns, shifted = self._blocks, self._columns, Step(self._problem.sigma)
         vectors, products = blocks.work[:2]
         while len(self._folded) < self.size:
             first = len(self._folded)
             width = min(self.panel, self.size - first)
             for offset in range(0, width, LANES):
                 columns.get(first + offset, vectors)
-                blocks.step(vectors, products, sigma)
-                blocks.step(products, vectors, sigma)
+                blocks.step(vectors, products, shifted)
+                blocks.step(products, vectors, shifted)
                 columns.put(self.size + offset, vectors)
             overlaps = columns.inner(first + width, range(self.size, self.size + width))
             self._folded = _bordered(self._folded, overlaps)

@@ -1,0 +1,101 @@
+"""One measurement in a process of its own, so that its peak memory is its own. Prints JSON.
+
+Usage: python -m benchmarks.worker TASK L H REPEATS [PETSc options]
+"""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+import h5py  # noqa: F401  (a real run has it loaded, so its memory counts)
+import numpy as np
+import petsc4py
+
+petsc4py.init(sys.argv[:1] + sys.argv[5:])
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import slepc_mbl
+from slepc_mbl.model.disorder import draw_fields
+from slepc_mbl.operators.assembled import local_rows
+from slepc_mbl.operators.device import CPU
+from slepc_mbl.operators.layout import Layout
+from slepc_mbl.operators.meter import Meter
+from slepc_mbl.operators.select import select_device
+from slepc_mbl.request import Request
+from slepc_mbl.solvers.chebyshev import solve_chebyshev
+from slepc_mbl.solvers.check import check
+from slepc_mbl.solvers.edges import find_edges
+from slepc_mbl.solvers.problem import Problem, Spectrum
+from slepc_mbl.solvers.sinvert import solve_sinvert
+
+OURS = {"sinvert": solve_sinvert, "chebyshev": solve_chebyshev}
+
+
+def peak_bytes() -> int:
+    """Summed over ranks."""
+    return MPI.COMM_WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _spectrum(chain: slepc_mbl.Chain) -> Spectrum:
+    with Problem(Layout(chain, None), Request(), CPU, Meter()) as problem:
+        return find_edges(problem)
+
+
+def _solve_ours(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
+    spectrum, meter = _spectrum(chain), Meter()
+    request = Request(solver=name, device=PETSc.Options().getString("mbl_device", "cpu"))
+    device = select_device(request, False, MPI.COMM_WORLD, print)
+    started = time.perf_counter()
+    with Problem(Layout(chain, None), request, device, meter) as problem:
+        problem.aim(spectrum)
+        pairs = check(problem, OURS[name](problem))
+    return {
+        "seconds": time.perf_counter() - started,
+        "residual": pairs.residuals.max(),
+        "products": meter.products,
+        "energies": pairs.energies.tolist(),
+    }
+
+
+def _solve_peer(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
+    from benchmarks.peers import PEERS
+
+    spectrum, matrix = _spectrum(chain), local_rows(Layout(chain, None))
+    started = time.perf_counter()
+    energies, vectors = PEERS[name](matrix, spectrum.centre, spectrum)
+    return {
+        "seconds": time.perf_counter() - started,
+        "residual": np.linalg.norm(matrix @ vectors - vectors * energies, axis=0).max(),
+        "energies": sorted(energies),
+    }
+
+
+def _whole_sample(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
+    sample = slepc_mbl.solve(chain, solver=name)
+    return {"seconds": sample.seconds, "residual": sample.residuals.max(), "products": sample.matvecs}
+
+
+def measure(task: str, L: int, h: float, repeats: int) -> dict[str, Any]:
+    """`whole_<solver>` includes edges and observables; other tasks time the eigenpairs alone."""
+    name = task.removeprefix("whole_")
+    run = _whole_sample if name != task else _solve_ours if name in OURS else _solve_peer
+
+    def sample(sites: int, index: int) -> dict[str, Any]:
+        return run(name, slepc_mbl.Chain(draw_fields(0, sites, h, "uniform", index)))
+
+    sample(min(L, 12), 0)  # loads the libraries and kernels
+    start_up = peak_bytes()
+    runs = [sample(L, index) for index in range(repeats)]
+    return {"runs": runs, "start_up": start_up, "peak": peak_bytes()}
+
+
+if __name__ == "__main__":
+    result = measure(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(result))

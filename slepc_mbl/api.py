@@ -1,0 +1,58 @@
+"""The functions for users' own scripts."""
+
+from __future__ import annotations
+
+import warnings
+
+from petsc4py import PETSc
+
+from slepc_mbl.model.chain import Chain
+from slepc_mbl.operators.assembled import aij_matrix
+from slepc_mbl.operators.layout import Communicator, Layout, as_mpi
+from slepc_mbl.operators.meter import Meter
+from slepc_mbl.operators.select import select_device
+from slepc_mbl.operators.shell import shell_matrix
+from slepc_mbl.options.table import parse_option, request_from
+from slepc_mbl.pipeline import caveats, solve_sample
+from slepc_mbl.sample import Sample
+
+
+def _database() -> dict[str, str]:
+    return {name.lower(): value or "" for name, value in PETSc.Options().getAll().items()}
+
+
+def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
+    """H in the chain's sector. Collective on `comm` (by default, all ranks).
+
+    The options `-mbl_mat_type` and `-mbl_device` apply. The caller destroys the matrix.
+    """
+    options, layout = _database(), Layout(chain, comm)
+    request = request_from(options)
+    if request.mat_type == "aij":
+        return aij_matrix(layout)
+    fallback = parse_option(options, "mbl_cpu_fallback")
+    return shell_matrix(layout, select_device(request, fallback, layout.comm, warnings.warn), Meter())
+
+
+def solve(
+    chain: Chain,
+    nev: int = 50,
+    epsilon: float = 0.5,
+    solver: str = "sinvert",
+    comm: Communicator = None,
+) -> Sample:
+    """The `nev` levels nearest E_min + epsilon (E_max − E_min), checked and measured.
+
+    Collective on `comm` (by default, all ranks), and every rank gets the whole result. PETSc's
+    options set all else, such as `-eps_tol`, `-eps_target` and `-mbl_observables`. Raises
+    `ConvergenceError` rather than return pairs that fail their checks.
+    """
+    arguments = {"eps_nev": str(nev), "mbl_epsilon": str(epsilon), "mbl_solver": solver}
+    options = _database() | arguments
+    request = request_from(options)
+    fallback = parse_option(options, "mbl_cpu_fallback")
+    device = select_device(request, fallback, as_mpi(comm), warnings.warn)
+    sample = solve_sample(chain, request, device, comm, Meter())
+    for notice in caveats(sample, request.nev):
+        warnings.warn(notice, stacklevel=2)
+    return sample

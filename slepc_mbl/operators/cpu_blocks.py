@@ -1,0 +1,155 @@
+"""Blocks on CPUs, shared among ranks in the way that moves the least data.
+
+A halo is about as large as a rank's own rows, and copying it costs more than the step itself. So
+ranks first divide the lanes, which needs no exchange at all. Only further ranks divide the rows,
+and on one node they read each other's rows in place.
+"""
+
+from __future__ import annotations
+
+import math
+import shutil
+
+import numpy as np
+from mpi4py import MPI
+
+from slepc_mbl.kernels import cpu
+from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.operators.blocks import Block, Blocks, Step, VecBlocks, interleave
+from slepc_mbl.operators.device import CPU
+from slepc_mbl.operators.layout import Layout
+from slepc_mbl.operators.meter import Meter
+
+
+class NodeBlocks(Blocks):
+    """Plain arrays in the memory of one node."""
+
+    def __init__(self, layout: Layout, meter: Meter, count: int, lanes: int) -> None:
+        super().__init__(layout, meter)
+        self._lanes, size = lanes, layout.dimension * lanes
+        self._window = None
+        if layout.comm.size == 1:
+            wholes = [cpu.aligned_zeros(size) for _ in range(count)]
+        else:
+            total = count * (size + cpu.ALIGNMENT_PADDING)
+            held = total if layout.comm.rank == 0 else 0
+            self._window = MPI.Win.Allocate_shared(8 * held, 8, comm=layout.comm)
+            self._window.Lock_all(MPI.MODE_NOCHECK)
+            memory = np.frombuffer(self._window.Shared_query(0)[0], count=total)
+            wholes = [cpu.align(part, size) for part in np.split(memory, count)]
+        first, last = layout.first_row * lanes, (layout.first_row + layout.rows) * lanes
+        self.work = [(whole[first:last], whole) for whole in wholes]
+        self._kernel = cpu.bind(layout.links.tables(layout.chain, shared_memory=True), lanes)
+
+    def _wait_for_neighbours(self) -> None:
+        if self._window is not None:
+            self._window.Sync()
+            self.layout.comm.Barrier()
+            self._window.Sync()
+
+    def step(self, x: Block, out: Block, step: Step, extra: Block = None) -> None:
+        self._wait_for_neighbours()
+        self._kernel(x[0], x[1], out[0], (extra or x)[0], *step)
+        self.meter.count(self._lanes)
+
+    def dot(self, left: Block, right: Block) -> float:
+        return self.layout.comm.allreduce(float(left[0] @ right[0]))
+
+    def load(self, block: Block, vectors: np.ndarray) -> None:
+        self._wait_for_neighbours()
+        interleave(vectors, block[0], self._lanes)
+
+    def unload(self, block: Block) -> np.ndarray:
+        return block[0].reshape(-1, self._lanes).T
+
+    def destroy(self) -> None:
+        if self._window is not None:
+            self._window.Unlock_all()
+            self._window.Free()
+
+
+class TeamBlocks(Blocks):
+    """Teams of ranks, each stepping some of the lanes."""
+
+    def __init__(self, layout: Layout, meter: Meter, count: int, teams: int) -> None:
+        super().__init__(layout, meter)
+        comm, self._lanes = layout.comm, LANES // teams
+        team = comm.rank * teams // comm.size
+        self._team_comm = comm.Split(team)
+        own = Layout(layout.chain, self._team_comm)
+        self._team = _row_blocks(own, Meter(), count, self._lanes)
+        self.work = self._team.work
+
+        def overlap(rows: tuple[int, int], holder: Layout) -> slice:
+            start, stop = np.clip(np.array(rows) - holder.first_row, 0, holder.rows)
+            return slice(start, stop)
+
+        # For each rank: which of our host vectors' entries it steps, and how many of its we step.
+        self._parts = [
+            (slice(other * self._lanes, (other + 1) * self._lanes), overlap(rows, layout))
+            for other, rows in comm.allgather((team, (own.first_row, own.first_row + own.rows)))
+        ]
+        self._host_counts = [(rows.stop - rows.start) * self._lanes for _, rows in self._parts]
+        self._team_counts = comm.alltoall(self._host_counts)
+
+    def step(self, x: Block, out: Block, step: Step, extra: Block = None) -> None:
+        self._team.step(x, out, step, extra)
+        self.meter.count(LANES)
+
+    def dot(self, left: Block, right: Block) -> float:
+        total = self._team.dot(left, right)
+        return self.layout.comm.allreduce(total if self._team_comm.rank == 0 else 0.0)
+
+    def _host_buffer(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        buffer = np.empty(LANES * self.layout.rows)
+        return buffer, np.split(buffer, np.cumsum(self._host_counts)[:-1])
+
+    def load(self, block: Block, vectors: np.ndarray) -> None:
+        outgoing, messages = self._host_buffer()
+        for message, part in zip(messages, self._parts, strict=True):
+            interleave(vectors[part], message, self._lanes)
+        incoming = np.empty((self._team.layout.rows, self._lanes))
+        self.layout.comm.Alltoallv((outgoing, self._host_counts), (incoming, self._team_counts))
+        self._team.load(block, incoming.T)
+
+    def unload(self, block: Block) -> np.ndarray:
+        outgoing = np.ascontiguousarray(self._team.unload(block).T)
+        incoming, messages = self._host_buffer()
+        self.layout.comm.Alltoallv((outgoing, self._team_counts), (incoming, self._host_counts))
+        vectors = np.empty((LANES, self.layout.rows))
+        for message, part in zip(messages, self._parts, strict=True):
+            vectors[part] = message.reshape(-1, self._lanes).T
+        return vectors
+
+    def clear(self, block: Block) -> None:
+        self._team.clear(block)
+
+    def destroy(self) -> None:
+        self._team.destroy()
+        self._team_comm.Free()
+
+
+def _shared_memory_fits(layout: Layout, entries: int) -> bool:
+    # Containers often have a tiny /dev/shm, and other groups of ranks need their share.
+    groups = -(-MPI.COMM_WORLD.size // layout.comm.size)
+    try:
+        return shutil.disk_usage("/dev/shm").free > 2 * groups * 8 * entries
+    except OSError:
+        return False
+
+
+def _row_blocks(layout: Layout, meter: Meter, count: int, lanes: int) -> Blocks:
+    if layout.comm.size == 1 or (
+        layout.ranks_on_node() == layout.comm.size
+        and layout.agree(lambda: _shared_memory_fits(layout, count * lanes * layout.dimension))
+    ):
+        return NodeBlocks(layout, meter, count, lanes)
+    return VecBlocks(layout, meter, CPU, count, lanes)
+
+
+def cpu_blocks(layout: Layout, meter: Meter, count: int, split_lanes: bool) -> Blocks:
+    """The caller destroys them. Without `split_lanes`, no rank ever holds a whole vector."""
+    teams = math.gcd(layout.comm.size, LANES) if split_lanes else 1
+    if teams > 1:
+        return TeamBlocks(layout, meter, count, teams)
+    return _row_blocks(layout, meter, count, LANES)

@@ -1,0 +1,50 @@
+"""Choose the device, or say why CUDA can't be used."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from importlib.util import find_spec
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from slepc_mbl.errors import InputError
+from slepc_mbl.gpus import count_gpus
+from slepc_mbl.operators.device import CPU, Device
+from slepc_mbl.request import Request
+
+
+def cuda_obstacle() -> str | None:
+    if not PETSc.Sys.hasExternalPackage("cuda"):
+        return (
+            "this PETSc was built without CUDA. Load one that has it, or build one with "
+            "`run/setup --cuda`"
+        )
+    if find_spec("numba_cuda") is None:
+        return 'numba-cuda is not installed. Add it with `pip install ".[cuda]"`'
+    gpus = count_gpus()
+    if gpus is None:
+        return "no working NVIDIA driver was found. Run on a GPU node, where `nvidia-smi` works"
+    if gpus == 0:
+        return (
+            "the driver sees no GPU. Ask the scheduler for one (--gpus-per-node), and check "
+            "CUDA_VISIBLE_DEVICES"
+        )
+    return None
+
+
+def select_device(
+    request: Request, fallback: bool, comm: MPI.Intracomm, notify: Callable[[str], None]
+) -> Device:
+    """Collective: if any rank can't use CUDA, none does."""
+    if request.device == "cpu":
+        return CPU
+    obstacle = next(filter(None, comm.allgather(cuda_obstacle())), None)
+    if obstacle is None:
+        from slepc_mbl.operators.cuda import CudaDevice
+
+        return CudaDevice()
+    if not fallback:
+        raise InputError(f"CUDA can't be used: {obstacle}. Or use -mbl_device cpu.")
+    notify(f"Running on the CPU, because {obstacle}.")
+    return CPU

@@ -1,0 +1,127 @@
+"""The one table of options. It feeds parsing, `-help` and the table in the docs."""
+
+from __future__ import annotations
+
+import difflib
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from slepc_mbl.errors import InputError
+from slepc_mbl.model.chain import BOUNDARIES, MAX_COUPLING, MAX_SITES
+from slepc_mbl.model.disorder import DISTRIBUTIONS
+from slepc_mbl.observables import EXTRAS
+from slepc_mbl.options.values import choice, integer, real, sequence, subset, sweep, switch
+from slepc_mbl.request import Request
+
+MAX_SAMPLES = 10_000_000
+_COUPLING = real(-MAX_COUPLING, MAX_COUPLING)
+
+
+class Option(NamedTuple):
+    name: str
+    default: str
+    parse: Callable[[str], Any]
+    meaning: str
+
+
+# fmt: off
+_OPTIONS = (
+    Option("mbl_L", "12", sweep(integer(2, MAX_SITES)), "Chain lengths (list)"),
+    Option("mbl_h", "3", sweep(real(0, MAX_COUPLING / 10)), "Disorder strengths (list)"),
+    Option("mbl_epsilon", "0.5", sweep(real(0, 1)), "Energy densities (list)"),
+    Option("eps_target", "", real(), "An absolute target energy, in place of -mbl_epsilon"),
+    Option("mbl_samples", "1", integer(1, MAX_SAMPLES), "Disorder samples for each combination"),
+    Option("mbl_seed", "0", integer(0, 2**63 - 1), "Seed of the whole ensemble"),
+    Option("mbl_disorder", "uniform", choice(DISTRIBUTIONS),
+           "uniform on [-h, h]; gaussian with deviation h; or quasiperiodic with amplitude h"),
+    Option("mbl_fields", "", sequence(_COUPLING), "h_1,...,h_L, in place of a draw"),
+    Option("mbl_fields_file", "", str,
+           "The same from a text file: a sample a row, or a single column for one sample"),
+    Option("mbl_boundary", "periodic", choice(BOUNDARIES), "periodic or open"),
+    Option("mbl_delta", "1", _COUPLING, "Anisotropy"),
+    Option("mbl_sz", "", real(), "Total Sz; by default 0, or 0.5 for odd L"),
+    Option("eps_nev", "50", integer(1, 100_000), "Eigenpairs for each sample"),
+    Option("eps_tol", "1e-9", real(1e-15, 0.1), "Bound on the true residual of every stored pair"),
+    Option("mbl_solver", "sinvert", choice(("sinvert", "chebyshev")),
+           "sinvert (the paper's method, changed by -eps_*, -st_*, -bv_*) or chebyshev (faster)"),
+    Option("mbl_mat_type", "shell", choice(("shell", "aij")),
+           "shell, or aij to assemble H for sinvert's direct solvers"),
+    Option("mbl_device", "cpu", choice(("cpu", "cuda")), "cpu or cuda"),
+    Option("mbl_cpu_fallback", "false", switch, "Where CUDA can't be used, say why and use the CPU"),
+    Option("mbl_basis_memory", "device", choice(("device", "host")),
+           "device, or host to keep a CUDA run's large basis in host memory"),
+    Option("mbl_ranks_per_sample", "", integer(1, 2**31 - 1),
+           "Ranks that share a sample; by default 1, or more to fill idle ranks or fit memory"),
+    Option("mbl_observables", "", subset(EXTRAS), f"Extras to store: {', '.join(EXTRAS)}, or all"),
+    Option("mbl_save_vectors", "false", switch, "Store the eigenvectors and their basis"),
+    Option("mbl_output", "", str,
+           "HDF5 file, by default a new name; an existing one is resumed or extended"),
+    Option("mbl_dry_run", "false", switch, "Print the plan, the memory and a rough time, then exit"),
+)
+# fmt: on
+OPTIONS = {option.name.lower(): option for option in _OPTIONS}
+
+
+def parse_option(given: Mapping[str, str], name: str) -> Any:
+    """`given` has lower-case names without the dash. None if there is no value or default."""
+    option = OPTIONS[name.lower()]
+    text = given.get(name.lower())
+    if text is None:
+        return option.parse(option.default) if option.default else None
+    if not text and option.parse is not switch:
+        raise InputError(f"-{option.name} needs a value after it. {option.meaning}.")
+    try:
+        return option.parse(text)
+    except ValueError as error:
+        shown = text if len(text) < 60 else text[:57] + "..."
+        raise InputError(f"-{option.name} {shown}: {error}.") from None
+
+
+def refuse_misspelt(given: Mapping[str, str]) -> None:
+    for name in given:
+        if name in OPTIONS:
+            continue
+        if f"mbl_{name}" in OPTIONS and name != "h":
+            nearest = [f"mbl_{name}"]
+        elif name.startswith("mbl") or sorted(name[:4]) == sorted("mbl_"):
+            nearest = difflib.get_close_matches(name, OPTIONS, n=1, cutoff=0)
+        else:
+            continue
+        raise InputError(
+            f"-{name} is not an option. Did you mean -{OPTIONS[nearest[0]].name}? "
+            "-help lists them all."
+        )
+
+
+def request_from(given: Mapping[str, str]) -> Request:
+    """With the first of the listed energy densities."""
+    request = Request(
+        nev=parse_option(given, "eps_nev"),
+        epsilon=parse_option(given, "mbl_epsilon")[0],
+        target=parse_option(given, "eps_target"),
+        tol=parse_option(given, "eps_tol"),
+        solver=parse_option(given, "mbl_solver"),
+        mat_type=parse_option(given, "mbl_mat_type"),
+        device=parse_option(given, "mbl_device"),
+        basis_memory=parse_option(given, "mbl_basis_memory"),
+        observables=parse_option(given, "mbl_observables") or (),
+    )
+    if request.mat_type == "aij" and request.device == "cuda":
+        raise InputError("-mbl_mat_type aij runs on the CPU only. Drop it, or use -mbl_device cpu.")
+    return request
+
+
+def help_text() -> str:
+    lines = [
+        "Usage: [mpirun] python -m slepc_mbl.run [-options_file FILE] [-option value]...",
+        "",
+        "A list is a,b,c or start:stop:step, with stop included. A flag beats an options file.",
+        "PETSc's and SLEPc's own options apply too. Defaults are in brackets.",
+        "",
+    ]
+    for option in _OPTIONS:
+        meaning = option.meaning + (f" [{option.default}]" if option.default else "")
+        head = f"  -{option.name:22}"
+        lines += textwrap.wrap(meaning, 100, initial_indent=head, subsequent_indent=" " * len(head))
+    return "\n".join(lines)
