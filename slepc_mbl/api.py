@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 from petsc4py import PETSc
 
-from slepc_mbl.model.chain import Chain
+from slepc_mbl.machine.threads import one_blas_thread
+from slepc_mbl.model.chain import Chain, count_up_spins
 from slepc_mbl.operators.assembled import aij_matrix
 from slepc_mbl.operators.layout import Communicator, Layout, as_mpi
 from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.select import select_device
+from slepc_mbl.operators.select import select_device, survey
 from slepc_mbl.operators.shell import shell_matrix
 from slepc_mbl.options.table import parse_option, request_from
 from slepc_mbl.pipeline import caveats, solve_sample
+from slepc_mbl.planning import Job, fewest_ranks
 from slepc_mbl.sample import Sample
 
 
@@ -48,11 +51,14 @@ def solve(
     `ConvergenceError` rather than return pairs that fail their checks.
     """
     arguments = {"eps_nev": str(nev), "mbl_epsilon": str(epsilon), "mbl_solver": solver}
-    options = _database() | arguments
+    options, comm = _database() | arguments, as_mpi(comm)
     request = request_from(options)
-    fallback = parse_option(options, "mbl_cpu_fallback")
-    device = select_device(request, fallback, as_mpi(comm), warnings.warn)
-    sample = solve_sample(chain, request, device, comm, Meter())
+    device = select_device(request, parse_option(options, "mbl_cpu_fallback"), comm, warnings.warn)
+    request = replace(request, device=device.name)
+    job = Job(chain.L, count_up_spins(chain.L, chain.sz), request)
+    fewest_ranks(job, survey(comm, device), [comm.size])
+    with one_blas_thread():
+        sample = solve_sample(chain, request, device, comm, Meter())
     for notice in caveats(sample, request.nev):
         warnings.warn(notice, stacklevel=2)
     return sample

@@ -18,4 +18,5 @@ class Request:
     mat_type: str = "shell"
     device: str = "cpu"
     basis_memory: str = "device"
+    factorizes: bool = False  # the user's preconditioner is a direct solver
     observables: tuple[str, ...] = ()

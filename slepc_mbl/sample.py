@@ -12,7 +12,8 @@ class Sample:
     """Arrays have a row for each eigenstate, in ascending order of energy.
 
     `h` is NaN where the fields were given rather than drawn. `observables` maps the names of the
-    extras that were asked for to their values.
+    extras that were asked for to their values. A sample read from a file with saved vectors has
+    `vectors`, and the `basis` states that their columns stand for.
     """
 
     L: int
@@ -33,3 +34,5 @@ class Sample:
     seconds: float
     method: str
     observables: dict[str, np.ndarray] = field(default_factory=dict)
+    vectors: np.ndarray | None = None
+    basis: np.ndarray | None = None

@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.tables import LANES
-from slepc_mbl.memory import available_bytes
+from slepc_mbl.machine.memory import available_bytes
+from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.operators.blocks import Block, Blocks
 from slepc_mbl.operators.device import host_array
 
@@ -52,7 +53,7 @@ class HostColumns:
         if count <= held:
             return
         capacity = count + held // 2
-        needed = 8 * capacity * self._layout.rows * self._layout.ranks_on_node()
+        needed = 8 * capacity * self._layout.rows * place_on_node(self._layout.comm)[1]
         if any(self._layout.comm.allgather(needed > available_bytes())):
             raise ConvergenceError(
                 f"The Chebyshev solver needs more than {held} basis vectors, as levels crowd at "

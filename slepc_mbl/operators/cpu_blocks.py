@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from slepc_mbl.kernels import cpu
 from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.operators.blocks import Block, Blocks, Step, VecBlocks, interleave
 from slepc_mbl.operators.device import CPU
 from slepc_mbl.operators.layout import Layout
@@ -140,7 +141,7 @@ def _shared_memory_fits(layout: Layout, entries: int) -> bool:
 
 def _row_blocks(layout: Layout, meter: Meter, count: int, lanes: int) -> Blocks:
     if layout.comm.size == 1 or (
-        layout.ranks_on_node() == layout.comm.size
+        place_on_node(layout.comm)[1] == layout.comm.size
         and layout.agree(lambda: _shared_memory_fits(layout, count * lanes * layout.dimension))
     ):
         return NodeBlocks(layout, meter, count, lanes)

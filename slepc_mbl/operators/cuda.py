@@ -32,6 +32,9 @@ class CudaDevice(Device):
     def bind(self, tables: Tables, lanes: int) -> Callable[..., None]:
         return kernels.bind(tables, lanes)
 
+    def free_bytes(self) -> float:
+        return cuda.current_context().get_memory_info().free
+
     @contextmanager
     def borrow(self, vector: PETSc.Vec, mode: str) -> Iterator[Any]:
         # Never kept between calls: BV and MINRES swap the arrays of their vectors.

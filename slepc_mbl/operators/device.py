@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -29,6 +30,10 @@ class Device:
     def borrow(self, vector: PETSc.Vec, mode: str) -> AbstractContextManager[Any]:
         """The vector's entries as kernels take them; `mode` is "r", "w" or "rw"."""
         return nullcontext(host_array(vector, mode))
+
+    def free_bytes(self) -> float:
+        """Of the memory that the device has apart from the host's."""
+        return math.inf
 
     def zeros(self, comm: MPI.Intracomm, rows: int, lanes: int = 1) -> PETSc.Vec:
         vector = PETSc.Vec().create(comm)

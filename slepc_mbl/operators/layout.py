@@ -60,12 +60,6 @@ class Layout:
     def states(self) -> np.ndarray:
         return self.basis.states(self._segments)
 
-    def ranks_on_node(self) -> int:
-        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        count = node.size
-        node.Free()
-        return count
-
     def sum(self, partial: np.ndarray) -> np.ndarray:
         total = np.ascontiguousarray(partial)
         if self.comm.size > 1:

@@ -1,4 +1,4 @@
-"""Choose the device, or say why CUDA can't be used."""
+"""Choose the device, or say why CUDA can't be used, and see what room it has."""
 
 from __future__ import annotations
 
@@ -9,8 +9,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.gpus import count_gpus
+from slepc_mbl.machine.gpus import count_gpus
+from slepc_mbl.machine.memory import available_bytes
+from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.operators.device import CPU, Device
+from slepc_mbl.operators.layout import MAX_INDEX
+from slepc_mbl.planning import Machine
 from slepc_mbl.request import Request
 
 
@@ -48,3 +52,16 @@ def select_device(
         raise InputError(f"CUDA can't be used: {obstacle}. Or use -mbl_device cpu.")
     notify(f"Running on the CPU, because {obstacle}.")
     return CPU
+
+
+def survey(comm: MPI.Intracomm, device: Device) -> Machine:
+    """Collective. The rank with the least room stands for all."""
+    neighbours = place_on_node(comm)[1]
+    gpus = (count_gpus() or 1) if device.name == "cuda" else 1
+    return Machine(
+        ranks=comm.size,
+        host_bytes=comm.allreduce(available_bytes() / neighbours, MPI.MIN),
+        device_bytes=comm.allreduce(device.free_bytes() / -(-neighbours // gpus), MPI.MIN),
+        max_index=MAX_INDEX,
+        limits_whole_basis=PETSc.Sys.getVersion() < (3, 20),
+    )

@@ -15,6 +15,7 @@ from slepc_mbl.options.values import choice, integer, real, sequence, subset, sw
 from slepc_mbl.request import Request
 
 MAX_SAMPLES = 10_000_000
+_NEED_ENTRIES = ("lu", "cholesky", "ilu", "icc", "sor", "bjacobi", "asm", "gamg", "hypre", "svd")
 _COUPLING = real(-MAX_COUPLING, MAX_COUPLING)
 
 
@@ -82,7 +83,7 @@ def refuse_misspelt(given: Mapping[str, str]) -> None:
     for name in given:
         if name in OPTIONS:
             continue
-        if f"mbl_{name}" in OPTIONS and name != "h":
+        if f"mbl_{name}" in OPTIONS:
             nearest = [f"mbl_{name}"]
         elif name.startswith("mbl") or sorted(name[:4]) == sorted("mbl_"):
             nearest = difflib.get_close_matches(name, OPTIONS, n=1, cutoff=0)
@@ -105,10 +106,17 @@ def request_from(given: Mapping[str, str]) -> Request:
         mat_type=parse_option(given, "mbl_mat_type"),
         device=parse_option(given, "mbl_device"),
         basis_memory=parse_option(given, "mbl_basis_memory"),
+        factorizes=given.get("st_pc_type") in ("lu", "cholesky"),
         observables=parse_option(given, "mbl_observables") or (),
     )
     if request.mat_type == "aij" and request.device == "cuda":
         raise InputError("-mbl_mat_type aij runs on the CPU only. Drop it, or use -mbl_device cpu.")
+    preconditioner = given.get("st_pc_type")
+    if preconditioner in _NEED_ENTRIES and request.mat_type == "shell":
+        raise InputError(
+            f"-st_pc_type {preconditioner} needs the matrix's entries, which the shell matrix "
+            "doesn't store. Add -mbl_mat_type aij, or use options/direct.opts."
+        )
     return request
 
 

@@ -19,7 +19,6 @@ from slepc_mbl.solvers.inner_solve import InnerSolve
 from slepc_mbl.solvers.krylov import InaccurateError, nearest_levels, new_eps
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
-_NEED_ENTRIES = ("lu", "cholesky", "ilu", "icc", "sor", "bjacobi", "asm", "gamg", "hypre", "svd")
 _DAVIDSON = ("jd", "gd")
 # Shifts to try, in level spacings from the target. A shift on a level makes the system singular.
 _DISPLACEMENTS = (0.0, 0.37, -0.83)
@@ -41,7 +40,7 @@ def _default_options(defaults: dict[str, object]) -> Iterator[None]:
 
 def _defaults(problem: Problem) -> dict[str, object]:
     defaults: dict[str, object] = {"st_pc_jacobi_abs": True, "eps_lanczos_reorthog": "full"}
-    factorizes = PETSc.Options().getString("st_pc_type", "") in ("lu", "cholesky")
+    factorizes = problem.request.factorizes
     if factorizes and PETSc.Sys.hasExternalPackage("mumps"):
         defaults["st_pc_factor_mat_solver_type"] = "mumps"
         defaults["st_mat_mumps_icntl_14"] = defaults["mat_mumps_icntl_14"] = 100  # room to pivot
@@ -68,15 +67,6 @@ def _set_default_preconditioner(ksp: PETSc.KSP) -> None:
     if kind == "python" and not options.hasName("st_pc_python_type"):
         pc.setPythonContext(RowNormPC())
     pc.destroy()
-
-
-def _refuse_unusable(problem: Problem) -> None:
-    kind = PETSc.Options().getString("st_pc_type", "")
-    if kind in _NEED_ENTRIES and problem.request.mat_type == "shell":
-        raise InputError(
-            f"-st_pc_type {kind} needs the matrix's entries, which the shell matrix doesn't store. "
-            "Add -mbl_mat_type aij, or use options/direct.opts."
-        )
 
 
 def _solve_at(problem: Problem, matrix: PETSc.Mat, shift: float, tol: float) -> Eigenpairs:
@@ -122,7 +112,6 @@ def _level_spacing(problem: Problem) -> float:
 
 
 def solve_sinvert(problem: Problem) -> Eigenpairs:
-    _refuse_unusable(problem)
     assembled = problem.request.mat_type == "aij"
     matrix = problem.own(aij_matrix(problem.layout)) if assembled else problem.matrix
     tol = min(problem.request.tol, 1e-8)  # looser vectors could hide a level

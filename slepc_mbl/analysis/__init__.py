@@ -1,0 +1,1 @@
+"""Averages, crossings and figures. Needs neither PETSc nor MPI."""

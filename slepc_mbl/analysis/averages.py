@@ -1,0 +1,125 @@
+"""Merge files into ensembles: within a sample first, then between samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from slepc_mbl.campaign import GIVEN_FIELDS, Point
+from slepc_mbl.errors import InputError
+from slepc_mbl.storage.reader import Results
+from slepc_mbl.storage.schema import point_order
+
+QUANTITIES = ("r", "S", "z2")
+_RESAMPLINGS = 400
+_MODEL = ("boundary", "delta", "sector", "disorder")
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
+
+
+def _finite_mean(values: np.ndarray, axis: int) -> np.ndarray:
+    finite = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(finite, values, 0).sum(axis=axis) / finite.sum(axis=axis)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The samples of one point."""
+
+    point: Point
+    dimension: int
+    means: np.ndarray  # (QUANTITIES, samples)
+    failures: list[str]
+    pending: int
+    degenerate: int  # samples in which some r is undefined
+
+    @property
+    def samples(self) -> int:
+        return self.means.shape[1]
+
+    def estimate(self, quantity: str) -> Estimate:
+        """The mean, and its standard error between samples."""
+        values = self.means[QUANTITIES.index(quantity)]
+        values = values[np.isfinite(values)]
+        error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+        return Estimate(float(values.mean()) if len(values) else math.nan, float(error))
+
+    def resampled(self, quantity: str) -> np.ndarray:
+        """Bootstrap means. Every fit uses the same ones, which keeps the fits' correlations."""
+        return self._resampled[:, QUANTITIES.index(quantity)]
+
+    @cached_property
+    def _resampled(self) -> np.ndarray:
+        random = np.random.default_rng(list(str(self.point).encode()))
+        draws = (random.integers(self.samples, size=self.samples) for _ in range(_RESAMPLINGS))
+        return np.array([_finite_mean(self.means.take(draw, axis=1), axis=1) for draw in draws])
+
+
+def refuse_mixed_models(files: dict[str, Results]) -> None:
+    (first_name, first), *others = files.items()
+    for name, results in others:
+        for part in _MODEL:
+            ours, theirs = getattr(first.physics, part), getattr(results.physics, part)
+            if ours != theirs:
+                raise InputError(
+                    f"{first_name} and {name} hold different models: {part} is {ours} in one and "
+                    f"{theirs} in the other. Analyze them apart."
+                )
+
+
+def _identities(results: Results, point: Point, indices: np.ndarray) -> list[Hashable]:
+    if results.physics.disorder != GIVEN_FIELDS:
+        return [(results.physics.seed, index) for index in indices.tolist()]
+    batches = results.batches(point, ["fields"], indices)
+    return [fields.tobytes() for _, rows in batches for fields in rows["fields"]]
+
+
+def _ensemble(point: Point, sources: list[Results]) -> Ensemble:
+    seen: set[Hashable] = set()
+    failures: dict[Hashable, str] = {}
+    means, degenerate = [np.empty((len(QUANTITIES), 0))], 0
+    rows_by_seed: dict[int, int] = {}
+    started: set[tuple[int, int]] = set()
+    for results in sources:
+        done, failed, rows = results.outcomes[point]
+        new = []
+        for index, identity in zip(done, _identities(results, point, done), strict=True):
+            if identity not in seen:
+                seen.add(identity)
+                new.append(index)
+        names = ("gap_ratios", "entropy", "twist")
+        for _, batch in results.batches(point, names, np.array(new, dtype=int)):
+            by_state = (batch["gap_ratios"], batch["entropy"], np.abs(batch["twist"]) ** 2)
+            means.append(np.array([_finite_mean(values, axis=1) for values in by_state]))
+            degenerate += int(np.isnan(batch["gap_ratios"]).any(axis=1).sum())
+        identities = _identities(results, point, np.array(list(failed), dtype=int))
+        failures |= zip(identities, failed.values(), strict=True)
+        seed = results.physics.seed
+        rows_by_seed[seed] = max(rows, rows_by_seed.get(seed, 0))
+        started.update((seed, index) for index in [*done.tolist(), *failed])
+    return Ensemble(
+        point,
+        sources[0].physics.dimension(point.L),
+        np.hstack(means),
+        [reason for identity, reason in failures.items() if identity not in seen],
+        sum(rows_by_seed.values()) - len(started),
+        degenerate,
+    )
+
+
+def merge(files: Sequence[Results], points: Sequence[Point] | None = None) -> list[Ensemble]:
+    """A sample that several files hold counts once."""
+    chosen = points or {point for results in files for point in results.outcomes}
+    return [
+        _ensemble(point, [results for results in files if point in results.outcomes])
+        for point in sorted(chosen, key=point_order)
+    ]

@@ -1,0 +1,100 @@
+"""The ensembles at one energy, as curves against h or L, and the power laws through them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from slepc_mbl.analysis.averages import Ensemble, Estimate
+
+
+class Curve(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    error: np.ndarray
+    ensembles: list[Ensemble]
+    quantity: str
+
+    def resampled(self) -> np.ndarray:
+        """Shape (points, resamplings)."""
+        base = _BASE.get(self.quantity, self.quantity)
+        return np.array([_derive(self.quantity, e, e.resampled(base)) for e in self.ensembles])
+
+    def where(self, keep: np.ndarray) -> Curve:
+        kept = [ensemble for ensemble, flag in zip(self.ensembles, keep, strict=True) if flag]
+        return Curve(self.x[keep], self.y[keep], self.error[keep], kept, self.quantity)
+
+
+class Exponent(NamedTuple):
+    quantity: str
+    against: str
+    h: float
+    estimate: Estimate
+
+
+_BASE = {"S/L": "S", "1-z2": "z2"}
+
+
+def _derive(quantity: str, ensemble: Ensemble, base: np.ndarray) -> np.ndarray:
+    return base / ensemble.point.L if quantity == "S/L" else 1 - base if quantity == "1-z2" else base
+
+
+def _curve(ensembles: list[Ensemble], quantity: str, against: str) -> Curve:
+    x, y, error = [], [], []
+    for ensemble in ensembles:
+        mean, spread = ensemble.estimate(_BASE.get(quantity, quantity))
+        value, moved = _derive(quantity, ensemble, np.array([mean, mean + spread]))
+        x.append(ensemble.dimension if against == "n" else getattr(ensemble.point, against))
+        y.append(value)
+        error.append(abs(moved - value))
+    curve = Curve(np.array(x, float), np.array(y), np.array(error), ensembles, quantity)
+    return curve.where(np.isfinite(curve.y))
+
+
+class Family:
+    """Finished ensembles with the same energy density, or the same absolute target."""
+
+    def __init__(self, ensembles: list[Ensemble]) -> None:
+        self._ensembles = ensembles
+        self.epsilon, self.target = ensembles[0].point.epsilon, ensembles[0].point.target
+
+    def against_h(self, quantity: str) -> dict[int, Curve]:
+        return {
+            L: _curve([e for e in self._ensembles if e.point.L == L], quantity, "h")
+            for L in sorted({e.point.L for e in self._ensembles})
+        }
+
+    def against_size(self, quantity: str, size: str) -> dict[float, Curve]:
+        """`size` is "L" or "n"."""
+        return {
+            h: _curve([e for e in self._ensembles if e.point.h == h], quantity, size)
+            for h in sorted({e.point.h for e in self._ensembles if e.point.h is not None})
+        }
+
+    def exponents(self) -> Iterator[Exponent]:
+        """|z|² falls as a power of n if thermal, and 1 − |z|² as a power of L if localized."""
+        for quantity, size in (("z2", "n"), ("1-z2", "L")):
+            for h, curve in self.against_size(quantity, size).items():
+                curve = curve.where((curve.y > 0) & (curve.error > 0))
+                if len(set(curve.x)) >= 2:
+                    values = np.column_stack((curve.y, curve.resampled()))
+                    logs = np.log(np.maximum(values, 1e-300))
+                    slopes = np.polyfit(np.log(curve.x), logs, 1, w=curve.y / curve.error)[0]
+                    yield Exponent(quantity, size, h, Estimate(slopes[0], spread(slopes[1:])))
+
+
+def spread(resampled: np.ndarray) -> float:
+    """Half the central 68 %: a standard error that a few wild fits don't inflate."""
+    finite = resampled[np.isfinite(resampled)]
+    return float(np.ptp(np.percentile(finite, (15.87, 84.13))) / 2) if len(finite) else math.nan
+
+
+def families(ensembles: list[Ensemble]) -> list[Family]:
+    by_energy: dict[tuple[float | None, float | None], list[Ensemble]] = {}
+    for ensemble in ensembles:
+        if ensemble.samples and ensemble.point.h is not None:
+            by_energy.setdefault((ensemble.point.epsilon, ensemble.point.target), []).append(ensemble)
+    return [Family(members) for members in by_energy.values()]

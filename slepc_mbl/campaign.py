@@ -1,0 +1,68 @@
+"""The samples that a run covers, and the physics that all of them share."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from slepc_mbl.model.chain import Chain, count_up_spins
+from slepc_mbl.model.disorder import draw_fields
+
+GIVEN_FIELDS = "given"
+LOWEST_SECTOR = "lowest"
+
+
+class Physics(NamedTuple):
+    """What every sample in one results file has in common."""
+
+    boundary: str
+    delta: float
+    sector: str  # LOWEST_SECTOR, or the value of Sz
+    disorder: str  # a distribution, or GIVEN_FIELDS
+    seed: int
+    nev: int
+    observables: str  # joined by commas
+    save_vectors: bool
+
+    @property
+    def sz(self) -> float | None:
+        return None if self.sector == LOWEST_SECTOR else float(self.sector)
+
+    @property
+    def extras(self) -> list[str]:
+        return self.observables.split(",") if self.observables else []
+
+    def dimension(self, L: int) -> int:
+        return math.comb(L, count_up_spins(L, self.sz))
+
+
+class Point(NamedTuple):
+    """One combination of a run's lists. It has either an `epsilon` or a `target`."""
+
+    L: int
+    h: float | None  # None for given fields without a label
+    epsilon: float | None
+    target: float | None = None
+
+    def __str__(self) -> str:
+        return ",".join(f"{key}={value}" for key, value in self._asdict().items() if value is not None)
+
+
+@dataclass(frozen=True)
+class Campaign:
+    physics: Physics
+    points: tuple[Point, ...]
+    samples: int  # for each point
+    given_fields: np.ndarray | None = None
+
+    def chain(self, point: Point, index: int) -> Chain:
+        physics = self.physics
+        if self.given_fields is not None:
+            fields = self.given_fields[index]
+        else:
+            assert point.h is not None
+            fields = draw_fields(physics.seed, point.L, point.h, physics.disorder, index)
+        return Chain(fields, physics.boundary, physics.delta, physics.sz)

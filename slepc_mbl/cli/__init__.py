@@ -1,0 +1,1 @@
+"""What stands behind `python -m slepc_mbl.run`: start-up, the run itself, its output and its end."""

@@ -1,0 +1,95 @@
+"""How a run ends early: one message, the file left sound, and no rank left waiting."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from types import FrameType
+from typing import NoReturn
+
+from mpi4py import MPI
+
+from slepc_mbl.errors import InputError, StorageError
+from slepc_mbl.machine.launcher import place_in_launch
+
+_PETSC_OUT_OF_MEMORY = 55
+# Unsupported, wrong argument, out of range, incompatible, unknown type, user input.
+_PETSC_BAD_OPTION = (56, 62, 63, 75, 86, 92, 95)
+_PETSC_FRAME = re.compile(r"\(\) (at|line) |^error code|^See https?:")
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    """The exit status, and the message."""
+    petsc_code = getattr(error, "ierr", None)
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, StorageError):
+        return 1, str(error)
+    if isinstance(error, MemoryError) or petsc_code == _PETSC_OUT_OF_MEMORY:
+        return 1, "Out of memory. Run fewer ranks on each node, or raise -mbl_ranks_per_sample."
+    if petsc_code is not None:
+        lines = (re.sub(r"^\[\d+\] ", "", line).rstrip(". ") for line in str(error).splitlines())
+        cause = ". ".join(line for line in lines if line and not _PETSC_FRAME.search(line))
+        status = 2 if petsc_code in _PETSC_BAD_OPTION else 1
+        return status, f"PETSc stopped: {cause}. Check the PETSc and SLEPc options that you set."
+    details = "".join(traceback.format_exception(error))
+    return 1, f"An unexpected fault on rank {MPI.COMM_WORLD.rank}; please report it.\n{details}"
+
+
+class Ending:
+    """Swallows an InputError that all ranks raise together; any other error ends the process."""
+
+    def __init__(self) -> None:
+        self.solving = False  # from then on, ranks can fail alone
+        self.wind_up: Callable[[], str] = lambda: ""  # closes the file; returns what it holds
+        self._rank = MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else place_in_launch()[0]
+
+    def __enter__(self) -> Ending:
+        self.catch_signals()
+        return self
+
+    def catch_signals(self) -> None:
+        """PETSc installs its own handlers when it starts, so call this again afterwards."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._on_signal)
+
+    def _on_signal(self, number: int, _frame: FrameType | None) -> None:
+        self._stop(1, f"Stopped by {signal.Signals(number).name}.", abort=self._rank > 0)
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
+        if error is None:
+            return False
+        status, message = _describe(error)
+        if isinstance(error, InputError) and not self.solving:
+            if self._rank == 0:
+                self._report(f"Error: {message}")
+            elif MPI.COMM_WORLD.size == 1:
+                time.sleep(2)  # an independent copy; the launcher kills the first once we exit
+            return True
+        self._stop(status, f"Error: {message}", abort=True)
+
+    def _report(self, message: str) -> None:
+        state = ""
+        with contextlib.suppress(OSError):  # the disk may be why we are here
+            state = self.wind_up()
+        os.write(2, f"{message} {state}".rstrip().encode(errors="backslashreplace") + b"\n")
+
+    def _stop(self, status: int, message: str, abort: bool) -> NoReturn:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN if self._rank == 0 else signal.SIG_DFL)
+        # If all ranks have met the same thing, the first to speak ends the others while they wait.
+        if self._rank > 0:
+            time.sleep(3 + min(self._rank, 20) / 2)
+        with contextlib.suppress(OSError, RuntimeError):  # a signal can interrupt a write
+            sys.stdout.flush()
+        self._report(message)
+        if MPI.COMM_WORLD.size > 1 and (abort or "SLURM_STEP_ID" in os.environ):
+            time.sleep(0.2)  # lets the launcher pass the message on
+            MPI.COMM_WORLD.Abort(status)
+        os._exit(status)  # PETSc can't be finalized from the middle of a solve

@@ -1,0 +1,105 @@
+"""What a run prints, and what it records about itself."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import platform
+from datetime import datetime
+from importlib import import_module
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from slepc_mbl.analysis.averages import merge
+from slepc_mbl.analysis.tables import failure_lines, summary_lines
+from slepc_mbl.campaign import Campaign
+from slepc_mbl.ensemble.plan import Phase
+from slepc_mbl.ensemble.progress import format_seconds
+from slepc_mbl.options.settings import Settings
+from slepc_mbl.options.table import OPTIONS
+from slepc_mbl.planning import format_bytes
+from slepc_mbl.request import Request
+from slepc_mbl.sample import Sample
+from slepc_mbl.storage.reader import Results
+
+_LIBRARIES = ("slepc_mbl", "numpy", "scipy", "numba", "h5py", "mpi4py")
+_READ_AT_EXIT = ("options_", "log_", "memory_view", "malloc_", "objects_dump", "citations", "mpidump")
+
+
+def run_record(settings: Settings, device: str) -> dict[str, str]:
+    defaults = {option.name: option.default for option in OPTIONS.values() if option.default}
+    given = {
+        OPTIONS[name].name if name in OPTIONS else name: value
+        for name, value in settings.options.items()
+    }
+    versions = {name: import_module(name).__version__ for name in _LIBRARIES} | {
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi": MPI.Get_library_version().splitlines()[0].strip("\0"),
+        "python": platform.python_version(),
+    }
+    return {
+        "started": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "options": json.dumps(defaults | given),
+        "versions": json.dumps(versions),
+        "device": device,
+        "ranks": str(MPI.COMM_WORLD.size),
+    }
+
+
+def unused_options(options: dict[str, str]) -> list[str]:
+    petsc, unused = ctypes.CDLL(PETSc.__file__), []  # petsc4py wraps this call only from 3.23
+    for name in options.keys() - OPTIONS.keys():
+        used = ctypes.c_int(0)
+        petsc.PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+        if not used.value and not name.startswith(_READ_AT_EXIT):
+            unused.append(name)
+    return sorted(unused)
+
+
+def plan_lines(campaign: Campaign, request: Request, phases: list[Phase], ranks: int) -> list[str]:
+    physics = campaign.physics
+    lines = [
+        f"XXZ chain: {physics.boundary}, delta = {physics.delta:g}, {physics.disorder} fields. "
+        f"{request.nev} pairs by {request.solver}, on {ranks} {request.device} rank(s)."
+    ]
+    for phase in phases:
+        for share in phase.shares:
+            host, device = phase.memory(share, ranks)
+            line = (
+                f"  L = {share.job.L} (n = {share.job.dimension:,}): {share.samples:,} sample(s) on "
+                f"{ranks // phase.groups} rank(s) each, about {format_bytes(host)} a rank"
+            )
+            if request.device == "cuda":
+                lines.append(f"{line} and {format_bytes(device)} of GPU memory")
+            else:
+                lines.append(f"{line}, roughly {format_seconds(share.core_seconds / ranks)}")
+    return lines
+
+
+def _sample_lines(sample: Sample) -> list[str]:
+    lines = [
+        f"E_min = {sample.e_min:.12g}, E_max = {sample.e_max:.12g}, target = {sample.target:.12g}",
+        f"{sample.method}: {sample.matvecs:,} products in {format_seconds(sample.seconds)}",
+        "",
+        f"{'k':>4} {'energy':>20} {'residual':>9} {'S':>9} {'|z|^2':>9} {'r':>9}",
+    ]
+    ratios = dict(enumerate(sample.gap_ratios, 1))
+    for k, energy in enumerate(sample.energies):
+        ratio = f"{ratios[k]:9.6f}" if np.isfinite(ratios.get(k, np.nan)) else f"{'-':>9}"
+        lines.append(
+            f"{k + 1:4} {energy:20.12f} {sample.residuals[k]:9.1e} {sample.entropy[k]:9.6f} "
+            f"{abs(sample.twist[k]) ** 2:9.6f} {ratio}"
+        )
+    return [*lines, ""]
+
+
+def result_lines(results: Results, campaign: Campaign) -> list[str]:
+    lines, first = [""], campaign.points[0]
+    if len(campaign.points) == campaign.samples == 1 and 0 in results.outcomes[first].done:
+        lines += _sample_lines(results.sample(first, 0, with_vectors=False))
+    ensembles = merge([results], campaign.points)
+    return lines + summary_lines(ensembles) + failure_lines(ensembles, with_reasons=False)

@@ -1,0 +1,62 @@
+"""Check the launch, read the options on one rank, and start PETSc with them on all."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+from slepc_mbl.errors import InputError
+from slepc_mbl.machine.gpus import count_gpus, petsc_defaults
+from slepc_mbl.machine.launcher import place_in_launch
+from slepc_mbl.machine.ranks import from_root, place_on_node
+from slepc_mbl.options.settings import Settings, settings_from
+from slepc_mbl.options.sources import as_arguments, gather_options
+from slepc_mbl.options.table import help_text
+
+
+def read_settings(arguments: Sequence[str]) -> Settings | None:
+    """None if the user only asked for help."""
+    world, copies = MPI.COMM_WORLD, place_in_launch()[1]
+    if world.size == 1 and copies > 1:
+        library = MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0")
+        raise InputError(
+            f"The launcher started {copies} independent copies instead of one job, so it belongs to "
+            f"another MPI than ours ({library}). Use that MPI's mpirun; with srun, pass --mpi."
+        )
+
+    def read() -> Settings | None:
+        options = gather_options(arguments, os.environ)
+        if "help" in options or options.get("h") == "":
+            print(help_text())
+            return None
+        return settings_from(options)
+
+    return from_root(world, read)
+
+
+def start_petsc(settings: Settings) -> None:
+    options = settings.options | {"skip_petscrc": ""}  # already merged, like PETSC_OPTIONS
+    os.environ.pop("PETSC_OPTIONS", None)
+    if settings.request.device == "cuda":
+        options = petsc_defaults(place_on_node(MPI.COMM_WORLD)[0], count_gpus()) | options
+    try:
+        import petsc4py
+
+        petsc4py.init(["slepc_mbl.run", *as_arguments(options)])
+        from petsc4py import PETSc
+        from slepc4py import SLEPc  # noqa: F401
+    except ImportError as error:
+        raise InputError(
+            f"petsc4py and slepc4py can't be loaded ({error}). Run run/setup, then "
+            "`source .venv/bin/activate`."
+        ) from None
+    # Only PETSc's stand-in for MPI has this symbol.
+    serial = hasattr(ctypes.CDLL(PETSc.__file__), "Petsc_MPI_Init")
+    if serial or PETSc.COMM_WORLD.size != MPI.COMM_WORLD.size:
+        raise InputError(
+            "This PETSc is serial: it was built without MPI, so ranks would run as independent "
+            "copies. Load one with MPI, or make one with `run/setup --build`."
+        )

@@ -1,0 +1,1 @@
+"""Which ranks do which sample, and how the run gets on."""

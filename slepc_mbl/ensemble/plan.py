@@ -1,0 +1,95 @@
+"""Order a run's samples, and divide the ranks into groups that each hold one sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from slepc_mbl.campaign import Campaign, Point
+from slepc_mbl.errors import InputError
+from slepc_mbl.model.chain import count_up_spins
+from slepc_mbl.planning import Job, Machine, fewest_ranks, memory, seconds
+from slepc_mbl.request import Request
+
+
+class Task(NamedTuple):
+    point: Point
+    sample: int
+
+
+class Share(NamedTuple):
+    """The part of a run that has one length."""
+
+    job: Job
+    pending: dict[Point, np.ndarray]
+    seconds: dict[Point, float]  # estimated, for one sample on one core
+    fewest_ranks: int
+
+    @property
+    def samples(self) -> int:
+        return sum(map(len, self.pending.values()))
+
+    @property
+    def core_seconds(self) -> float:
+        return sum(len(indices) * self.seconds[point] for point, indices in self.pending.items())
+
+    def tasks(self) -> Iterator[Task]:
+        """Points take turns, so that an unfinished run already has whole curves."""
+        for turn in range(max(map(len, self.pending.values()))):
+            for point, indices in self.pending.items():
+                if turn < len(indices):
+                    yield Task(point, int(indices[turn]))
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Lengths that run with the same groups of ranks."""
+
+    shares: list[Share]
+    groups: int
+
+    def memory(self, share: Share, ranks: int) -> tuple[float, float]:
+        return memory(share.job, ranks // self.groups)
+
+
+def fewest_ranks_by_length(
+    campaign: Campaign, request: Request, machine: Machine, chosen: int | None
+) -> dict[Job, int]:
+    """Refuses a run that can't fit."""
+    if chosen is not None and machine.ranks % chosen:
+        raise InputError(
+            f"-mbl_ranks_per_sample {chosen} doesn't divide the {machine.ranks} rank(s) that are "
+            "running. Change it, or mpirun's -n."
+        )
+    choices = [chosen] if chosen else range(1, machine.ranks + 1)
+    lengths = dict.fromkeys(point.L for point in campaign.points)
+    jobs = [Job(L, count_up_spins(L, campaign.physics.sz), request) for L in lengths]
+    return {job: fewest_ranks(job, machine, choices) for job in jobs}
+
+
+def plan_phases(
+    campaign: Campaign,
+    pending: dict[Point, np.ndarray],
+    fewest: dict[Job, int],
+    ranks: int,
+    fill_idle_ranks: bool,
+) -> list[Phase]:
+    given = campaign.given_fields
+    typical = 0.0 if given is None else float(np.abs(given).max())
+    shares = []
+    for job, least in fewest.items():
+        own = {point: todo for point, todo in pending.items() if point.L == job.L and len(todo)}
+        if own:
+            costs = {point: seconds(job, typical or point.h or 0.0) for point in own}
+            shares.append(Share(job, own, costs, least))
+
+    def groups(share: Share) -> int:
+        # Shorter chains finish long before, so only this length's samples can keep ranks busy.
+        most = ranks // share.fewest_ranks
+        return min(most, share.samples) if fill_idle_ranks else most
+
+    return [Phase(list(alike), count) for count, alike in groupby(shares, groups)]

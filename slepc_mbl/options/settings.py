@@ -1,0 +1,114 @@
+"""Check a run's options against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, Point
+from slepc_mbl.errors import InputError
+from slepc_mbl.model.chain import Chain, count_up_spins
+from slepc_mbl.options.fields_file import read_fields
+from slepc_mbl.options.table import MAX_SAMPLES, parse_option, refuse_misspelt, request_from
+from slepc_mbl.options.values import MAX_POINTS
+from slepc_mbl.request import Request
+
+_ONLY_FOR_DRAWS = ("mbl_seed", "mbl_disorder")
+
+
+@dataclass(frozen=True)
+class Settings:
+    options: dict[str, str]
+    campaign: Campaign
+    request: Request
+    cpu_fallback: bool
+    ranks_per_sample: int | None
+    output: str | None
+    dry_run: bool
+    notices: tuple[str, ...]
+
+
+def _given_fields(given: Mapping[str, str]) -> np.ndarray | None:
+    value = partial(parse_option, given)
+    listed, path = value("mbl_fields"), value("mbl_fields_file")
+    if listed is None and path is None:
+        return None
+    if listed is not None and path is not None:
+        raise InputError("-mbl_fields and -mbl_fields_file are both set. Keep one of them.")
+    lengths = value("mbl_L") if "mbl_l" in given else None
+    fields = np.array([listed]) if path is None else read_fields(path, lengths and lengths[0])
+    Chain(np.abs(fields).max(axis=0))
+    if lengths not in (None, fields.shape[1:]):
+        raise InputError(
+            f"-mbl_L {given['mbl_l']} disagrees with the {fields.shape[1]} fields of each sample. "
+            "Drop -mbl_L, or mend the fields."
+        )
+    if len(value("mbl_h")) > 1:
+        raise InputError("With given fields, -mbl_h is only their label. Give it one value.")
+    if "mbl_samples" not in given:
+        return fields
+    if value("mbl_samples") > len(fields):
+        raise InputError(
+            f"-mbl_samples is {value('mbl_samples')}, but fields are given for {len(fields)}. "
+            "Lower it or drop it."
+        )
+    return fields[: value("mbl_samples")]
+
+
+def _campaign(given: Mapping[str, str], request: Request) -> Campaign:
+    value = partial(parse_option, given)
+    lengths, strengths, samples = value("mbl_L"), value("mbl_h"), value("mbl_samples")
+    disorder, seed, sz = value("mbl_disorder"), value("mbl_seed"), value("mbl_sz")
+    fields = _given_fields(given)
+    if fields is not None:
+        samples, lengths, disorder, seed = len(fields), fields.shape[1:], GIVEN_FIELDS, 0
+        strengths = strengths if "mbl_h" in given else (None,)
+    for L in lengths:
+        count_up_spins(L, sz)
+    epsilons = value("mbl_epsilon") if request.target is None else (None,)
+    points = len(lengths) * len(strengths) * len(epsilons)
+    if points > MAX_POINTS or points * samples > MAX_SAMPLES:
+        raise InputError(
+            f"This sweep has {points:,} combinations and {points * samples:,} samples; the limits "
+            f"are {MAX_POINTS:,} and {MAX_SAMPLES:,}. Split it over several files: analyze merges them."
+        )
+    physics = Physics(
+        boundary=value("mbl_boundary"),
+        delta=value("mbl_delta"),
+        sector=LOWEST_SECTOR if sz in (None, 0, 0.5) else str(sz),
+        disorder=disorder,
+        seed=seed,
+        nev=request.nev,
+        observables=",".join(request.observables),
+        save_vectors=value("mbl_save_vectors"),
+    )
+    grid = product(sorted(lengths), strengths, epsilons, [request.target])
+    return Campaign(physics, tuple(Point(*values) for values in grid), samples, fields)
+
+
+def settings_from(given: Mapping[str, str]) -> Settings:
+    refuse_misspelt(given)
+    request = request_from(given)
+    campaign = _campaign(given, request)
+    notices = []
+    if request.target is not None and "mbl_epsilon" in given:
+        notices.append("-mbl_epsilon is ignored, since -eps_target sets the target.")
+    if campaign.given_fields is not None:
+        ignored = [name for name in _ONLY_FOR_DRAWS if name in given]
+        notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
+    if request.solver == "chebyshev" and request.mat_type == "aij":
+        notices.append("-mbl_mat_type aij is ignored, since the Chebyshev solver is matrix-free.")
+    return Settings(
+        options=dict(given),
+        campaign=campaign,
+        request=request,
+        cpu_fallback=parse_option(given, "mbl_cpu_fallback"),
+        ranks_per_sample=parse_option(given, "mbl_ranks_per_sample"),
+        output=parse_option(given, "mbl_output"),
+        dry_run=parse_option(given, "mbl_dry_run"),
+        notices=tuple(notices),
+    )

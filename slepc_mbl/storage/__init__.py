@@ -1,0 +1,1 @@
+"""The HDF5 results format: the only place that knows it."""

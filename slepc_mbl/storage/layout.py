@@ -1,0 +1,165 @@
+"""Create or extend a results file, with room for every sample to come.
+
+HDF5 does not survive a kill while it changes a file's structure. So the structure is built once,
+in a new file that replaces the old atomically, and samples later fill fixed bytes.
+"""
+
+from __future__ import annotations
+
+import errno
+import math
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from slepc_mbl.campaign import Physics, Point
+from slepc_mbl.model.basis import sector_basis
+from slepc_mbl.model.chain import count_up_spins
+from slepc_mbl.storage import schema
+from slepc_mbl.storage.schema import Column
+
+Datasets = dict[str, tuple[int, Column]]  # by path: rows, and what each holds
+_CHUNK_BYTES = 1 << 22
+_METADATA_BYTES = 1000  # for each dataset, generously
+_SEGMENTS_AT_ONCE = 4096
+
+
+def point_datasets(physics: Physics, points: dict[Point, int]) -> Datasets:
+    datasets = {
+        f"{schema.group_name(point)}/{name}": (rows, column)
+        for point, rows in points.items()
+        for name, column in schema.sample_columns(physics, point.L).items()
+    }
+    if physics.save_vectors:
+        for L in {point.L for point in points}:
+            datasets[schema.basis_name(L)] = (physics.dimension(L), Column((), "<i8"))
+    return datasets
+
+
+def file_bytes(datasets: Datasets) -> int:
+    return sum(_METADATA_BYTES + rows * column.row_bytes for rows, column in datasets.values())
+
+
+def find_offsets(file: h5py.File, datasets: Datasets) -> dict[str, int] | None:
+    """Where each dataset's bytes start. None unless all are there, as plain arrays of that size."""
+    offsets = {}
+    for name, (rows, column) in datasets.items():
+        found = file.get(name)
+        if found is None or (found.shape, found.dtype) != ((rows, *column.row_shape), column.dtype):
+            return None
+        offsets[name] = found.id.get_offset() if column.row_bytes else 0
+    return None if None in offsets.values() else offsets
+
+
+def write_at(descriptor: int, offset: int, values: np.ndarray) -> None:
+    rest = memoryview(np.ascontiguousarray(values).reshape(-1).view(np.uint8))
+    while rest.nbytes:
+        written = os.pwrite(descriptor, rest, offset)
+        rest, offset = rest[written:], offset + written
+
+
+def _allocate(file: h5py.File, name: str, rows: int, column: Column) -> None:
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    parent, _, leaf = name.rpartition("/")
+    kind = h5py.h5t.py_create(np.dtype(column.dtype), logical=True)
+    space = h5py.h5s.create_simple((rows, *column.row_shape))
+    h5py.h5d.create(file.require_group(parent).id, leaf.encode(), kind, space, dcpl=properties)
+
+
+def _carry_over(old: h5py.Group, new: h5py.Group) -> None:
+    """Whatever users have added to the file."""
+    for name in old.attrs.keys() - new.attrs.keys():
+        new.attrs[name] = old.attrs[name]
+    for name in old if isinstance(old, h5py.Group) else ():
+        link = old.get(name, getlink=True)
+        if not isinstance(link, h5py.HardLink):
+            new[name] = link
+        elif name in new:
+            _carry_over(old[name], new[name])
+        else:
+            old.copy(name, new)
+
+
+def _write_structure(
+    path: Path, physics: Physics, points: dict[Point, int], datasets: Datasets, old: h5py.File | None
+) -> dict[str, int]:
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(format=schema.FORMAT, format_version=schema.FORMAT_VERSION)
+        file.attrs.update(physics._asdict(), conventions=schema.CONVENTIONS)
+        for point in points:
+            known = {name: value for name, value in point._asdict().items() if value is not None}
+            sz = count_up_spins(point.L, physics.sz) - point.L / 2
+            file.create_group(schema.group_name(point)).attrs.update(known, sz=sz)
+        for name, (rows, column) in datasets.items():
+            _allocate(file, name, rows, column)
+        if old is not None:
+            _carry_over(old, file)
+        offsets = find_offsets(file, datasets)
+    assert offsets is not None
+    return offsets
+
+
+def _fill(descriptor: int, offset: int, rows: int, column: Column, old: h5py.Dataset | None) -> None:
+    """Earlier rows are copied. Numbers in the others are NaN, so that none passes for a result."""
+    kept = 0 if old is None else len(old)
+    step = max(1, _CHUNK_BYTES // column.row_bytes)
+    for first in range(0, kept, step):
+        assert old is not None
+        values = old[first : first + step].astype(column.dtype)
+        write_at(descriptor, offset + first * column.row_bytes, values)
+    if np.dtype(column.dtype).kind in "fc":
+        start, stop = offset + kept * column.row_bytes, offset + rows * column.row_bytes
+        blank = np.full(min(stop - start, _CHUNK_BYTES) // 8, math.nan, "<f8")
+        for place in range(start, stop, _CHUNK_BYTES):
+            write_at(descriptor, place, blank[: (stop - place) // 8])
+
+
+def _write_basis(descriptor: int, offset: int, L: int, physics: Physics) -> None:
+    basis = sector_basis(L, count_up_spins(L, physics.sz))
+    segments = range(len(basis.high_words))
+    for first in segments[::_SEGMENTS_AT_ONCE]:
+        states = basis.states(segments[first : first + _SEGMENTS_AT_ONCE])
+        write_at(descriptor, offset + 8 * int(basis.starts[first]), states.astype("<i8"))
+
+
+def _reserve(descriptor: int) -> None:
+    try:
+        os.posix_fallocate(descriptor, 0, os.fstat(descriptor).st_size)
+    except AttributeError:  # macOS
+        pass
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+            raise
+
+
+def rebuild(
+    path: Path, physics: Physics, points: dict[Point, int], datasets: Datasets, old: h5py.File | None
+) -> dict[str, int]:
+    """Returns the datasets' offsets. On any failure, the old file is left as it was."""
+    draft = path.with_name(f".{path.name}.new")
+    draft.unlink(missing_ok=True)  # from a job that was killed at this step
+    needed, free = file_bytes(datasets), shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise OSError(errno.ENOSPC, f"it needs {needed:,} bytes, and the disk has {free:,} free")
+    try:
+        offsets = _write_structure(draft, physics, points, datasets, old)
+        with open(draft, "r+b", buffering=0) as stream:
+            descriptor = stream.fileno()
+            _reserve(descriptor)
+            for name, (rows, column) in datasets.items():
+                if column.row_bytes:
+                    _fill(descriptor, offsets[name], rows, column, old and old.get(name))
+            for L in {point.L for point in points} if physics.save_vectors else ():
+                _write_basis(descriptor, offsets[schema.basis_name(L)], L, physics)
+            os.fsync(descriptor)
+        if old is not None:
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return offsets

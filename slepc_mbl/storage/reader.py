@@ -1,0 +1,114 @@
+"""Read a results file, finished or not."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, overload
+
+import h5py
+import numpy as np
+
+from slepc_mbl.campaign import Physics, Point
+from slepc_mbl.sample import Sample
+from slepc_mbl.storage import schema
+
+_BATCH_BYTES = 1 << 23
+
+
+class Outcomes(NamedTuple):
+    """How the samples of one point stand."""
+
+    done: np.ndarray  # their indices
+    failed: dict[int, str]  # with the reasons
+    rows: int
+
+
+def _outcomes(group: h5py.Group) -> Outcomes:
+    status = group["status"][:]
+    failed = np.flatnonzero(status == schema.FAILED)
+    reasons = group["failure"][:][failed] if len(failed) else []
+    return Outcomes(
+        np.flatnonzero(status == schema.DONE),
+        {int(i): text.decode(errors="ignore") for i, text in zip(failed, reasons, strict=True)},
+        len(status),
+    )
+
+
+class Results(Sequence[Sample]):
+    """The samples that were finished when the file was loaded. They are read on demand."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.absolute()
+        with schema.open_results(path) as file:
+            self.physics: Physics = schema.physics_of(file)
+            self.outcomes = {
+                point: _outcomes(file[schema.group_name(point)]) for point in schema.points_of(file)
+            }
+        self._ends = np.cumsum([0, *(len(outcome.done) for outcome in self.outcomes.values())])
+
+    def __len__(self) -> int:
+        return int(self._ends[-1])
+
+    @overload
+    def __getitem__(self, position: int) -> Sample: ...
+    @overload
+    def __getitem__(self, position: slice) -> list[Sample]: ...
+    def __getitem__(self, position: int | slice) -> Sample | list[Sample]:
+        if isinstance(position, slice):
+            return [self[each] for each in range(len(self))[position]]
+        position = range(len(self))[position]
+        which = int(np.searchsorted(self._ends, position, side="right")) - 1
+        point = list(self.outcomes)[which]
+        return self.sample(point, self.outcomes[point].done[position - self._ends[which]])
+
+    def __iter__(self) -> Iterator[Sample]:
+        for point, outcome in self.outcomes.items():
+            yield from self._samples(point, outcome.done, self.physics.save_vectors)
+
+    def sample(self, point: Point, index: int, with_vectors: bool = True) -> Sample:
+        saved = with_vectors and self.physics.save_vectors
+        return next(self._samples(point, np.array([index]), saved))
+
+    def batches(
+        self, point: Point, names: Sequence[str], indices: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """Some of the ascending `indices` at a time, with their rows of the named datasets."""
+        columns = schema.sample_columns(self.physics, point.L)
+        rows = max(1, _BATCH_BYTES // sum(columns[name].row_bytes for name in names))
+        for batch in np.split(indices, np.flatnonzero(np.diff(indices // rows)) + 1):
+            if len(batch):
+                with schema.open_results(self._path) as file:
+                    group, span = file[schema.group_name(point)], slice(batch[0], batch[-1] + 1)
+                    values = {name: group[name][span][batch - batch[0]] for name in names}
+                yield batch, values
+
+    def _samples(self, point: Point, indices: np.ndarray, with_vectors: bool) -> Iterator[Sample]:
+        names, basis = list(schema.result_columns(self.physics, point.L)), None
+        if with_vectors:
+            names.append("vectors")
+            with schema.open_results(self._path) as file:
+                basis = file[schema.basis_name(point.L)][:]
+        for batch, values in self.batches(point, names + self.physics.extras, indices):
+            for row, index in enumerate(batch):
+                yield Sample(
+                    L=point.L,
+                    h=math.nan if point.h is None else point.h,
+                    index=int(index),
+                    basis=basis,
+                    observables={name: values[name][row] for name in self.physics.extras},
+                    **{name: _attribute(values[name][row]) for name in names},
+                )
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode()
+    return value.item() if value.ndim == 0 else value
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """The finished samples of a results file, as a sequence."""
+    return Results(Path(path))
