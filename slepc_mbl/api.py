@@ -34,7 +34,9 @@ def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
     if request.mat_type == "aij":
         return aij_matrix(layout)
     fallback = parse_option(options, "mbl_cpu_fallback")
-    return shell_matrix(layout, select_device(request, fallback, layout.comm, warnings.warn), Meter())
+    return shell_matrix(
+        layout, select_device(request, fallback, layout.comm, warnings.warn), Meter()
+    )
 
 
 def solve(

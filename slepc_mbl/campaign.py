@@ -48,7 +48,9 @@ class Point(NamedTuple):
     target: float | None = None
 
     def __str__(self) -> str:
-        return ",".join(f"{key}={value}" for key, value in self._asdict().items() if value is not None)
+        return ",".join(
+            f"{key}={value}" for key, value in self._asdict().items() if value is not None
+        )
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,9 @@ def memory(job: Job, ranks: int) -> tuple[float, float]:
     host += 8 * n * (ranks > 1)  # a whole Schmidt block or saved vector
     iteration = blocks if request.solver == "chebyshev" else _MINRES_VECTORS * vector + halo
     if request.solver == "sinvert" and request.mat_type == "aij":
-        host += 4 * (job.L + 2) * vector + request.factorizes * _FACTOR_BYTES_PER_ENTRY * n**2 / ranks
+        host += (
+            4 * (job.L + 2) * vector + request.factorizes * _FACTOR_BYTES_PER_ENTRY * n**2 / ranks
+        )
     if request.device == "cpu":
         return host + basis + (request.solver == "sinvert") * iteration, 0.0
     # On a GPU, the eigenvectors come to the host, where sinvert copies them to deflate.
@@ -96,10 +98,12 @@ def seconds(job: Job, h: float) -> float:
         return 0.005 + 1e-10 * n**3
     dense_steps = 2e-10 * n * job.basis_size**2
     if request.solver == "chebyshev":
-        return 0.015 + 5.5 * n * n * np.interp(n, (5e4, 7e5), (0.9e-9, 2.3e-9)) + dense_steps
+        for_each_entry = float(np.interp(n, (5e4, 7e5), (0.9e-9, 2.3e-9)))  # as caches overflow
+        return 0.015 + 5.5 * n * n * for_each_entry + dense_steps
     if request.factorizes:
         return 0.1 + 1.2e-8 * n**2
-    iterations = n * np.interp(h, list(_MINRES_ITERATIONS), list(_MINRES_ITERATIONS.values()))
+    strengths, counts = zip(*_MINRES_ITERATIONS.items(), strict=True)
+    iterations = n * float(np.interp(h, strengths, counts))
     return (2 * request.nev + 30) * iterations * (6e-9 * n + 1e-5) + dense_steps
 
 
@@ -144,8 +148,8 @@ def _shortage(job: Job, machine: Machine, ranks: int) -> str:
         if _fits(job._replace(request=request), machine, ranks)
     ]
     return (
-        f"L = {job.L} needs about {format_bytes(need)} of {'' if on_host else 'GPU '}memory on each "
-        f"of {ranks} rank(s), but each has {format_bytes(free)}. It would fit with: "
+        f"L = {job.L} needs about {format_bytes(need)} of {'' if on_host else 'GPU '}memory on "
+        f"each of {ranks} rank(s), but each has {format_bytes(free)}. It would fit with: "
         f"{'; or '.join([*mends, 'a smaller L'])}."
     )
 

@@ -26,7 +26,9 @@ def random_problem(seed):
     ups = pick(((L + 1) // 2, 75), (L // 2 - 1, 15), (int(random.integers(0, L + 1)), 10))
     boundary = pick(("periodic", 2), ("open", 1))
     epsilon = pick((0.5, 25), (0.0, 4), (1.0, 4), (random.uniform(), 67))
-    nev = pick((50, 25), (int(10 ** random.uniform(0, 2.4)), 67), (int(random.integers(250, 2001)), 8))
+    nev = pick(
+        (50, 25), (int(10 ** random.uniform(0, 2.4)), 67), (int(random.integers(250, 2001)), 8)
+    )
     return slepc_mbl.Chain(random.uniform(-h, h, L), boundary, delta, ups - L / 2), nev, epsilon
 
 

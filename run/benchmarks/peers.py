@@ -47,7 +47,9 @@ def pardiso(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]
 
 
 def _slepc(matrix: sparse.csr_matrix, configure: Callable[[SLEPc.EPS], None]) -> Pairs:
-    assembled = PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data))
+    assembled = PETSc.Mat().createAIJ(
+        matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data)
+    )
     assembled.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     eps = SLEPc.EPS().create()
     eps.setOperators(assembled)

@@ -78,7 +78,11 @@ def _solve_peer(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
 
 def _whole_sample(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
     sample = slepc_mbl.solve(chain, solver=name)
-    return {"seconds": sample.seconds, "residual": sample.residuals.max(), "products": sample.matvecs}
+    return {
+        "seconds": sample.seconds,
+        "residual": sample.residuals.max(),
+        "products": sample.matvecs,
+    }
 
 
 def measure(task: str, L: int, h: float, repeats: int) -> dict[str, Any]:

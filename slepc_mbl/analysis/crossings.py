@@ -43,7 +43,9 @@ def _locate(short: Curve, long: Curve, direction: int) -> float:
     """Roughly where the difference changes sign, if it does so beyond its noise."""
     shared, in_short, in_long = np.intersect1d(short.x, long.x, return_indices=True)
     if len(shared) <= _DEGREE:
-        raise _NoCrossing(f"needs {_DEGREE + 1} values of h with 2 samples or more for both lengths")
+        raise _NoCrossing(
+            f"needs {_DEGREE + 1} values of h with 2 samples or more for both lengths"
+        )
     noise = np.hypot(short.error[in_short], long.error[in_long])
     scores = direction * (long.y[in_long] - short.y[in_short]) / noise
     wrong_sign = [
@@ -96,7 +98,9 @@ def _extrapolate(quantity: str, order: int, crossings: list[Crossing]) -> Crossi
     values = np.array([[crossing.estimate.value, *crossing.resampled] for crossing in found])
     weights = [1 / max(crossing.estimate.error, 1e-12) for crossing in found]
     complete = values[:, np.isfinite(values).all(axis=0)]
-    limits, slopes = polynomial.polyfit([1 / crossing.L for crossing in found], complete, 1, w=weights)
+    limits, slopes = polynomial.polyfit(
+        [1 / crossing.L for crossing in found], complete, 1, w=weights
+    )
     estimate = Estimate(limits[0], spread(limits[1:]))
     return Crossing(quantity, order, math.inf, estimate, slope=slopes[0])
 

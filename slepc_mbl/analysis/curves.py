@@ -39,7 +39,9 @@ _BASE = {"S/L": "S", "1-z2": "z2"}
 
 
 def _derive(quantity: str, ensemble: Ensemble, base: np.ndarray) -> np.ndarray:
-    return base / ensemble.point.L if quantity == "S/L" else 1 - base if quantity == "1-z2" else base
+    return (
+        base / ensemble.point.L if quantity == "S/L" else 1 - base if quantity == "1-z2" else base
+    )
 
 
 def _curve(ensembles: list[Ensemble], quantity: str, against: str) -> Curve:
@@ -96,5 +98,7 @@ def families(ensembles: list[Ensemble]) -> list[Family]:
     by_energy: dict[tuple[float | None, float | None], list[Ensemble]] = {}
     for ensemble in ensembles:
         if ensemble.samples and ensemble.point.h is not None:
-            by_energy.setdefault((ensemble.point.epsilon, ensemble.point.target), []).append(ensemble)
+            by_energy.setdefault((ensemble.point.epsilon, ensemble.point.target), []).append(
+                ensemble
+            )
     return [Family(members) for members in by_energy.values()]

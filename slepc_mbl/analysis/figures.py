@@ -136,11 +136,13 @@ def _crossings(axes: Axes, crossings: list[Crossing]) -> None:
     right = 1.1 / min(crossing.L for crossing in found)
     for order, colour in ((1, "#31688e"), (2, "#d1495b")):
         style: dict[str, Any] = {"fmt": _MARKERS[order - 1], "color": colour, "markersize": 4}
-        finite = [c for c in found if c.order == order and c.L < math.inf]
+        finite = [c for c in found if c.order == order and math.inf > c.L]
         if finite:
             values, errors = np.array([c.estimate for c in finite]).T
-            axes.errorbar([1 / c.L for c in finite], values, errors, label=f"$h_c^{order}(L)$", **style)
-        for limit in (c for c in found if c.order == order and c.L == math.inf):
+            axes.errorbar(
+                [1 / c.L for c in finite], values, errors, label=f"$h_c^{order}(L)$", **style
+            )
+        for limit in (c for c in found if c.order == order and math.inf == c.L):
             value, error = limit.estimate
             axes.plot([0, right], [value, value + limit.slope * right], "--", color=colour)
             nudge = 0.012 * right * (order - 1)  # keeps the two error bars apart

@@ -51,7 +51,9 @@ def failure_lines(ensembles: list[Ensemble], with_reasons: bool) -> list[str]:
                 f"Warning: {len(ensemble.failures)} failed sample(s) at {ensemble.point} are left "
                 "out, which can bias its means. Rerun to retry them."
             )
-            common = Counter(ensemble.failures).most_common(_REASONS_TO_PRINT if with_reasons else 0)
+            common = Counter(ensemble.failures).most_common(
+                _REASONS_TO_PRINT if with_reasons else 0
+            )
             lines += [f"  {count} x {reason}" for reason, count in common]
     return lines
 

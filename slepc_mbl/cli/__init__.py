@@ -1,1 +1,1 @@
-"""What stands behind `python -m slepc_mbl.run`: start-up, the run itself, its output and its end."""
+"""Behind `python -m slepc_mbl.run`: start-up, the run itself, its output and its end."""

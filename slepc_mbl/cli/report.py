@@ -26,7 +26,15 @@ from slepc_mbl.sample import Sample
 from slepc_mbl.storage.reader import Results
 
 _LIBRARIES = ("slepc_mbl", "numpy", "scipy", "numba", "h5py", "mpi4py")
-_READ_AT_EXIT = ("options_", "log_", "memory_view", "malloc_", "objects_dump", "citations", "mpidump")
+_READ_AT_EXIT = (
+    "options_",
+    "log_",
+    "memory_view",
+    "malloc_",
+    "objects_dump",
+    "citations",
+    "mpidump",
+)
 
 
 def run_record(settings: Settings, device: str) -> dict[str, str]:
@@ -70,8 +78,8 @@ def plan_lines(campaign: Campaign, request: Request, phases: list[Phase], ranks:
         for share in phase.shares:
             host, device = phase.memory(share, ranks)
             line = (
-                f"  L = {share.job.L} (n = {share.job.dimension:,}): {share.samples:,} sample(s) on "
-                f"{ranks // phase.groups} rank(s) each, about {format_bytes(host)} a rank"
+                f"  L = {share.job.L} (n = {share.job.dimension:,}): {share.samples:,} sample(s) "
+                f"on {ranks // phase.groups} rank(s) each, about {format_bytes(host)} a rank"
             )
             if request.device == "cuda":
                 lines.append(f"{line} and {format_bytes(device)} of GPU memory")

@@ -81,11 +81,15 @@ class _Console:
             self.notify(notice)
         _print(*report.plan_lines(campaign, request, self.phases, machine.ranks))
         total, left = len(campaign.points) * campaign.samples, sum(map(len, pending.values()))
-        resumed = f" ({total - left:,} of {total:,} samples are already there)" if left < total else ""
+        resumed = (
+            f" ({total - left:,} of {total:,} samples are already there)" if left < total else ""
+        )
         _print(f"Results file: {self._path}{resumed}")
         cost = sum(share.core_seconds for phase in self.phases for share in phase.shares)
         if request.solver == "sinvert" and cost / machine.ranks > _LONG_SECONDS:
-            self.notify("This will be long. -mbl_solver chebyshev gives the same answer much faster.")
+            self.notify(
+                "This will be long. -mbl_solver chebyshev gives the same answer much faster."
+            )
         if settings.dry_run:
             points = dict.fromkeys(campaign.points, campaign.samples)
             size = format_bytes(file_bytes(point_datasets(campaign.physics, points)))
@@ -136,7 +140,9 @@ class _Console:
             self._warn_of_unused_options()
         _print(*report.result_lines(load(self._path), self._settings.campaign))
         if self._failures:
-            self.notify(f"{self._failures} sample(s) failed, and will be retried. {advice}", "Error")
+            self.notify(
+                f"{self._failures} sample(s) failed, and will be retried. {advice}", "Error"
+            )
         return int(self._failures > 0)
 
 

@@ -23,8 +23,8 @@ def read_settings(arguments: Sequence[str]) -> Settings | None:
     if world.size == 1 and copies > 1:
         library = MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0")
         raise InputError(
-            f"The launcher started {copies} independent copies instead of one job, so it belongs to "
-            f"another MPI than ours ({library}). Use that MPI's mpirun; with srun, pass --mpi."
+            f"The launcher started {copies} independent copies instead of one job, so it belongs "
+            f"to another MPI. Use the mpirun of ours ({library}); with srun, pass --mpi."
         )
 
     def read() -> Settings | None:

@@ -57,7 +57,9 @@ class Coordinator:
 
     def start(self, phase: Phase, other_leaders: list[int]) -> None:
         self._tasks = chain.from_iterable(share.tasks() for share in phase.shares)
-        self._costs = {point: cost for share in phase.shares for point, cost in share.seconds.items()}
+        self._costs = {
+            point: cost for share in phase.shares for point, cost in share.seconds.items()
+        }
         self._unassigned = self._unfinished = sum(share.samples for share in phase.shares)
         self._groups, self._askers = phase.groups, len(other_leaders)
         self._first = self._assign()

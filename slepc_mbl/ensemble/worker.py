@@ -40,12 +40,18 @@ class Worker:
         self._next_attendance = 0.0
 
     def run_phase(
-        self, world: MPI.Intracomm, groups: int, phase: Phase | None, coordinator: Coordinator | None
+        self,
+        world: MPI.Intracomm,
+        groups: int,
+        phase: Phase | None,
+        coordinator: Coordinator | None,
     ) -> None:
         """Collective. Only rank 0 has the `phase` and the `coordinator`."""
         group = world.Split(world.rank * groups // world.size)
         if coordinator is not None and phase is not None:
-            coordinator.start(phase, [-(-number * world.size // groups) for number in range(1, groups)])
+            coordinator.start(
+                phase, [-(-number * world.size // groups) for number in range(1, groups)]
+            )
         self._post = coordinator or (Courier(world) if group.rank == 0 else None)
         while (task := group.bcast(self._post and self._post.next_task())) is not None:
             result = self._solve(task, group)

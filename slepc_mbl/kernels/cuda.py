@@ -18,7 +18,7 @@ from slepc_mbl.kernels.tables import LANES, LENGTH, Tables
 _WARP = 32
 _MAX_THREADS = 256
 _MAX_BLOCKS = 1 << 16
-_step_entry = cuda.jit(device=True)(step_entry)
+_step_entry = cuda.jit(device=True, inline="always")(step_entry)
 
 
 def _step_kernel(lanes: int) -> Any:
@@ -40,15 +40,19 @@ def _step_kernel(lanes: int) -> Any:
         subtract: bool,
         weight: float,
     ) -> None:
+        # Loops by hand, since a strided range costs a 64-bit division.
         # fmt: off
-        for segment in range(np.int64(cuda.blockIdx.x), segments.shape[0], cuda.gridDim.x):
-            entries = segments[segment, LENGTH] * lanes
-            for entry in range(np.int64(cuda.threadIdx.x), entries, cuda.blockDim.x):
+        segment = np.int64(cuda.blockIdx.x)
+        while segment < segments.shape[0]:
+            entry = np.int64(cuda.threadIdx.x)
+            while entry < segments[segment, LENGTH] * lanes:
                 _step_entry(
                     segments, segment_diagonal, low_words, low_rank, low_diagonal, low_bits,
                     periodic, x, halo, out, extra, shift, scale, subtract, weight,
                     lanes, segment, entry,
                 )
+                entry += cuda.blockDim.x
+            segment += cuda.gridDim.x
         # fmt: on
 
     return step
@@ -59,12 +63,13 @@ STEP_KERNELS = {lanes: _step_kernel(lanes) for lanes in (1, LANES)}
 
 @cuda.jit
 def lane_kernel(block: Any, lane: int, vector: Any, into_block: bool) -> None:
-    first = np.int64(cuda.blockIdx.x) * cuda.blockDim.x + cuda.threadIdx.x
-    for row in range(first, vector.size, np.int64(cuda.gridDim.x) * cuda.blockDim.x):
+    row = np.int64(cuda.blockIdx.x) * cuda.blockDim.x + cuda.threadIdx.x
+    while row < vector.size:
         if into_block:
             block[row * LANES + lane] = vector[row]
         else:
             vector[row] = block[row * LANES + lane]
+        row += np.int64(cuda.gridDim.x) * cuda.blockDim.x
 
 
 def _threads_for(entries: int) -> int:

@@ -30,6 +30,15 @@ class Tables(NamedTuple):
     periodic: bool
 
 
+class Step(NamedTuple):
+    """out ← scale (H − shift) x − [subtract] out + weight extra."""
+
+    shift: float
+    scale: float = 1.0
+    subtract: bool = False
+    weight: float = 0.0
+
+
 class Links:
     """The field-independent part of the tables, for the segments that one rank owns."""
 
@@ -101,8 +110,12 @@ class Links:
 
         low = spins(basis.low_words, basis.low_bits)
         ends = spins(np.arange(4), 2)
-        coupling = np.outer(ends[:, 0], low[:, -1]) + self.periodic * np.outer(ends[:, 1], low[:, 0])
-        low_diagonal = _open_chain_energy(basis.low_words, chain.fields[: basis.low_bits], chain.delta)
+        coupling = np.outer(ends[:, 0], low[:, -1]) + self.periodic * np.outer(
+            ends[:, 1], low[:, 0]
+        )
+        low_diagonal = _open_chain_energy(
+            basis.low_words, chain.fields[: basis.low_bits], chain.delta
+        )
         return Tables(
             np.ascontiguousarray(segments),
             _open_chain_energy(self._words, chain.fields[basis.low_bits :], chain.delta),

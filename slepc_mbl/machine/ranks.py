@@ -32,5 +32,3 @@ def from_root(comm: MPI.Intracomm, compute: Callable[[], Result]) -> Result:
     if isinstance(outcome, InputError):
         raise outcome
     return outcome  # type: ignore[return-value]
-
-

@@ -33,7 +33,9 @@ def low_bits_for(L: int) -> int:
 
 def count_segments(L: int, up_spins: int) -> int:
     low_bits = low_bits_for(L)
-    return sum(math.comb(L - low_bits, up_spins - low) for low in range(min(low_bits, up_spins) + 1))
+    return sum(
+        math.comb(L - low_bits, up_spins - low) for low in range(min(low_bits, up_spins) + 1)
+    )
 
 
 def _words_with_popcount(bits: int, fewest: int, most: int) -> np.ndarray:

@@ -4,27 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.kernels.tables import LANES, Step
 from slepc_mbl.operators.device import Device, host_array
 from slepc_mbl.operators.layout import Layout
 from slepc_mbl.operators.meter import Meter
 from slepc_mbl.operators.stencil import Stencil
 
 Block = Any  # opaque to solvers: one of `Blocks.work`
-
-
-class Step(NamedTuple):
-    """out ← scale (H − shift) x − [subtract] out + weight extra."""
-
-    shift: float
-    scale: float = 1.0
-    subtract: bool = False
-    weight: float = 0.0
 
 
 class Blocks(ABC):
@@ -84,7 +75,7 @@ class VecBlocks(Blocks):
         self.work = [device.zeros(layout.comm, layout.rows, lanes) for _ in range(count)]
 
     def step(self, x: PETSc.Vec, out: PETSc.Vec, step: Step, extra: PETSc.Vec = None) -> None:
-        self._stencil.step(x, out, *step, extra)
+        self._stencil.step(x, out, step, extra)
         self.meter.count(self._lanes)
 
     def dot(self, left: PETSc.Vec, right: PETSc.Vec) -> float:

@@ -14,9 +14,9 @@ import numpy as np
 from mpi4py import MPI
 
 from slepc_mbl.kernels import cpu
-from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.kernels.tables import LANES, Step
 from slepc_mbl.machine.ranks import place_on_node
-from slepc_mbl.operators.blocks import Block, Blocks, Step, VecBlocks, interleave
+from slepc_mbl.operators.blocks import Block, Blocks, VecBlocks, interleave
 from slepc_mbl.operators.device import CPU
 from slepc_mbl.operators.layout import Layout
 from slepc_mbl.operators.meter import Meter

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from numba import cuda
 from petsc4py import PETSc
 
 from slepc_mbl.kernels import cuda as kernels
-from slepc_mbl.kernels.tables import Tables
+from slepc_mbl.kernels.tables import Step, Tables
 from slepc_mbl.operators import device_pointer
 from slepc_mbl.operators.device import Device
 
@@ -32,12 +32,29 @@ class CudaDevice(Device):
     def bind(self, tables: Tables, lanes: int) -> Callable[..., None]:
         return kernels.bind(tables, lanes)
 
+    def launch(
+        self,
+        kernel: Callable[..., None],
+        x: PETSc.Vec,
+        halo: PETSc.Vec | None,
+        out: PETSc.Vec,
+        extra: PETSc.Vec | None,
+        step: Step,
+    ) -> None:
+        with (
+            self.borrow(x, "r") as own,
+            self.borrow(out, "rw" if step.subtract else "w") as result,
+            nullcontext(own) if halo is None else self.borrow(halo, "r") as remote,
+            nullcontext(own) if extra is None else self.borrow(extra, "r") as addend,
+        ):
+            kernel(own, remote, result, addend, *step)
+
     def free_bytes(self) -> float:
         return cuda.current_context().get_memory_info().free
 
     @contextmanager
     def borrow(self, vector: PETSc.Vec, mode: str) -> Iterator[Any]:
-        # Never kept between calls: BV and MINRES swap the arrays of their vectors.
+        """`mode` is "r", "w" or "rw". Never keep the array: BV and MINRES swap their vectors'."""
         handle, array = device_pointer.acquire(vector, mode)
         try:
             self._order_streams()

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from slepc_mbl.kernels import cpu
-from slepc_mbl.kernels.tables import Tables
+from slepc_mbl.kernels.tables import Step, Tables
 
 
 def host_array(vector: PETSc.Vec, mode: str) -> np.ndarray:
@@ -27,9 +25,24 @@ class Device:
     def bind(self, tables: Tables, lanes: int) -> Callable[..., None]:
         return cpu.bind(tables, lanes)
 
-    def borrow(self, vector: PETSc.Vec, mode: str) -> AbstractContextManager[Any]:
-        """The vector's entries as kernels take them; `mode` is "r", "w" or "rw"."""
-        return nullcontext(host_array(vector, mode))
+    def launch(
+        self,
+        kernel: Callable[..., None],
+        x: PETSc.Vec,
+        halo: PETSc.Vec | None,
+        out: PETSc.Vec,
+        extra: PETSc.Vec | None,
+        step: Step,
+    ) -> None:
+        """Run a bound kernel on the vectors' entries."""
+        own = host_array(x, "r")
+        kernel(
+            own,
+            own if halo is None else host_array(halo, "r"),
+            host_array(out, "rw"),
+            own if extra is None else host_array(extra, "r"),
+            *step,
+        )
 
     def free_bytes(self) -> float:
         """Of the memory that the device has apart from the host's."""

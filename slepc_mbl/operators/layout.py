@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from slepc_mbl.model.basis import basis_of
 from slepc_mbl.model.chain import Chain
 
 Result = TypeVar("Result")
-Communicator = MPI.Intracomm | PETSc.Comm | None
+Communicator: TypeAlias = MPI.Intracomm | PETSc.Comm | None
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 
@@ -25,7 +25,7 @@ def as_mpi(comm: Communicator) -> MPI.Intracomm:
 
 
 def require_real_double(scalar_type: type = PETSc.ScalarType) -> None:
-    scalar = np.dtype(scalar_type)
+    scalar: np.dtype = np.dtype(scalar_type)
     if scalar != np.float64:
         kind = "complex" if scalar.kind == "c" else "not double-precision"
         raise InputError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.kernels.tables import diagonal
+from slepc_mbl.kernels.tables import Step, diagonal
 from slepc_mbl.operators.device import Device, host_array
 from slepc_mbl.operators.layout import Layout
 from slepc_mbl.operators.meter import Meter
@@ -31,7 +31,7 @@ class HeisenbergShell:
 
     def __init__(self, shared: _Shared) -> None:
         self._shared = shared
-        self._shift, self._scale = 0.0, 1.0
+        self._step = Step(shift=0.0)
         self._flops = shared.layout.rows * (shared.layout.chain.L / 2 + 3)
 
     def create(self, _matrix: PETSc.Mat) -> None:
@@ -44,7 +44,7 @@ class HeisenbergShell:
 
     def mult(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         _MULT_EVENT.begin()
-        self._shared.stencil.step(x, y, self._shift, self._scale)
+        self._shared.stencil.step(x, y, self._step)
         PETSc.Log.logFlops(self._flops)
         _MULT_EVENT.end()
         self._shared.meter.count(1)
@@ -52,10 +52,10 @@ class HeisenbergShell:
     multTranspose = multHermitian = mult
 
     def shift(self, _matrix: PETSc.Mat, amount: float) -> None:
-        self._shift -= amount / self._scale
+        self._step = self._step._replace(shift=self._step.shift - amount / self._step.scale)
 
     def scale(self, _matrix: PETSc.Mat, factor: float) -> None:
-        self._scale *= factor
+        self._step = self._step._replace(scale=self._step.scale * factor)
 
     def duplicate(self, matrix: PETSc.Mat, _copy_values: bool) -> PETSc.Mat:
         twin = _wrap(self._shared)
@@ -66,10 +66,10 @@ class HeisenbergShell:
         context = target.getPythonContext()
         if context._shared is not self._shared:
             raise ValueError("A shell Hamiltonian can be copied only into one of its duplicates.")
-        context._shift, context._scale = self._shift, self._scale
+        context._step = self._step
 
     def _diagonal(self) -> np.ndarray:
-        return self._scale * (diagonal(self._shared.stencil.tables) - self._shift)
+        return self._step.scale * (diagonal(self._shared.stencil.tables) - self._step.shift)
 
     def getDiagonal(self, _matrix: PETSc.Mat, result: PETSc.Vec) -> None:
         host_array(result, "w")[:] = self._diagonal()
@@ -80,7 +80,7 @@ class HeisenbergShell:
         for left, right in chain.bonds:
             flips += (states >> left ^ states >> right) & 1
         bonds_per_entry = len(chain.bonds) if chain.L == 2 else 1
-        return self._diagonal() ** 2 + self._scale**2 * bonds_per_entry / 4 * flips
+        return self._diagonal() ** 2 + self._step.scale**2 * bonds_per_entry / 4 * flips
 
     def norm(self, _matrix: PETSc.Mat, kind: int) -> float:
         """SLEPc's `-eps_conv_norm` and backward errors ask for this."""
@@ -101,13 +101,16 @@ class HeisenbergShell:
             chain = self._shared.layout.chain
             viewer.printfASCII(
                 f"matrix-free XXZ chain: L={chain.L}, {chain.boundary}, delta={chain.delta:g}, "
-                f"Sz={chain.sz:g}, shift={self._shift:g}, on {self._shared.stencil.device.name}\n"
+                f"Sz={chain.sz:g}, shift={self._step.shift:g}, "
+                f"on {self._shared.stencil.device.name}\n"
             )
 
 
 def _wrap(shared: _Shared) -> PETSc.Mat:
     layout = shared.layout
-    matrix = PETSc.Mat().createPython(layout.matrix_sizes, HeisenbergShell(shared), comm=layout.comm)
+    matrix = PETSc.Mat().createPython(
+        layout.matrix_sizes, HeisenbergShell(shared), comm=layout.comm
+    )
     matrix.setVecType(shared.stencil.device.vector_type)
     matrix.setUp()
     matrix.assemble()

@@ -43,9 +43,12 @@ def _content(lines: list[str]) -> list[_Line]:
 def _is_heading(text: str) -> bool:
     """Mostly words. A row of numbers with a typing error must not pass for a title."""
     words = [word for word in re.split(r"""[\s,;"']+""", text) if word]
-    numeric = [_LIKE_A_NUMBER.match(word) or _NOT_A_VALUE.fullmatch(word) for word in words]
-    misspelt = len(words) == 1 and re.search(r"\d[.,]|[.,]\d", words[0])
-    return 2 * sum(map(bool, numeric)) <= len(words) and not all(numeric[:2]) and not misspelt
+    numeric = [word for word in words if _LIKE_A_NUMBER.match(word) or _NOT_A_VALUE.fullmatch(word)]
+    if not words or words[0] in numeric or 2 * len(numeric) > len(words):
+        return False
+    return not all(re.search(r"\d[.,]|[.,]\d", word) for word in words) and (
+        2 * len(numeric) < len(words) or all(word.isdigit() for word in numeric)
+    )
 
 
 def _split_at(delimiter: str) -> Callable[[str], list[str]]:
@@ -73,10 +76,13 @@ def _splitter(lines: list[_Line], L: int | None) -> Callable[[str], list[str]]:
     if ";" in whole:
         return _split_at(";")
     if '"' in whole:
-        return _split_at("," if "," in re.sub(r'"[^"]*"', "", whole) else "\t" if "\t" in whole else " ")
+        unquoted = re.sub(r'"[^"]*"', "", whole)
+        return _split_at(next((mark for mark in ",\t" if mark in unquoted), " "))
     if re.search(r",[ \t]|[ \t],", whole):
         return _split_at(",") if "." in whole else lambda text: re.split(r",\s+|\s+,|,$", text)
-    if "\t" in whole and " " not in whole and all("\t\t" not in line.text for line in lines):
+    # Doubled tabs only align the columns if all lines have them alike; else a cell is empty.
+    tab_patterns = {tuple(re.findall(r"\t+", line.text.rstrip())) for line in lines}
+    if len(tab_patterns) > 1 and "\t" in whole and not re.search(r"\S +\S", whole):
         return _split_at("\t")
     if re.search(r"[ \t]", whole) or "," not in whole or _is_decimal_comma_column(lines, L):
         return str.split
@@ -103,7 +109,7 @@ def _refuse_counters(lines: list[_Line], rows: list[list[str]]) -> None:
             if counts_up(cells):
                 raise _LineError(
                     lines[0].number,
-                    f"{what} counts up like labels. Remove it, or write its fields as 1.0, 2.0, ...",
+                    f"{what} counts up like labels. Remove it, or write its fields as 1.0, 2.0",
                 )
 
 
@@ -111,11 +117,11 @@ def _numbers(line: _Line, cells: list[str], decimal_points: bool) -> list[float]
     for cell in cells:
         if "," in cell and decimal_points:
             raise _LineError(line.number, f"{cell} has a comma, but points occur too. Use one kind")
-        if _NO_INTEGER.fullmatch(cell) and not decimal_points and f"{cell}," in line.text + ",":
-            if "," in line.text and not any("," in other for other in cells):
-                raise _LineError(
-                    line.number, "commas seem to both split and lie within numbers. Split with ;"
-                )
+    split_at_commas = ",".join(cells) in line.text and "," not in "".join(cells) and len(cells) > 1
+    if split_at_commas and not decimal_points and any(map(_NO_INTEGER.fullmatch, cells)):
+        raise _LineError(
+            line.number, "commas seem to both split and lie within numbers. Split with ;"
+        )
     try:
         return [float(decimal(cell.replace(",", "."))) for cell in cells]
     except ValueError as error:

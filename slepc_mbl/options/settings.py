@@ -74,7 +74,7 @@ def _campaign(given: Mapping[str, str], request: Request) -> Campaign:
     if points > MAX_POINTS or points * samples > MAX_SAMPLES:
         raise InputError(
             f"This sweep has {points:,} combinations and {points * samples:,} samples; the limits "
-            f"are {MAX_POINTS:,} and {MAX_SAMPLES:,}. Split it over several files: analyze merges them."
+            f"are {MAX_POINTS:,} and {MAX_SAMPLES:,}. Split it over files: analyze merges them."
         )
     physics = Physics(
         boundary=value("mbl_boundary"),

@@ -49,7 +49,7 @@ _OPTIONS = (
     Option("mbl_mat_type", "shell", choice(("shell", "aij")),
            "shell, or aij to assemble H for sinvert's direct solvers"),
     Option("mbl_device", "cpu", choice(("cpu", "cuda")), "cpu or cuda"),
-    Option("mbl_cpu_fallback", "false", switch, "Where CUDA can't be used, say why and use the CPU"),
+    Option("mbl_cpu_fallback", "false", switch, "Without CUDA, say why and use the CPU"),
     Option("mbl_basis_memory", "device", choice(("device", "host")),
            "device, or host to keep a CUDA run's large basis in host memory"),
     Option("mbl_ranks_per_sample", "", integer(1, 2**31 - 1),
@@ -58,7 +58,7 @@ _OPTIONS = (
     Option("mbl_save_vectors", "false", switch, "Store the eigenvectors and their basis"),
     Option("mbl_output", "", str,
            "HDF5 file, by default a new name; an existing one is resumed or extended"),
-    Option("mbl_dry_run", "false", switch, "Print the plan, the memory and a rough time, then exit"),
+    Option("mbl_dry_run", "false", switch, "Print the plan, memory and rough time, then exit"),
 )
 # fmt: on
 OPTIONS = {option.name.lower(): option for option in _OPTIONS}
@@ -86,7 +86,8 @@ def refuse_misspelt(given: Mapping[str, str]) -> None:
         if f"mbl_{name}" in OPTIONS:
             nearest = [f"mbl_{name}"]
         elif name.startswith("mbl") or sorted(name[:4]) == sorted("mbl_"):
-            nearest = difflib.get_close_matches(name, OPTIONS, n=1, cutoff=0)
+            slepc_name = {"eps" + name[3:]} & OPTIONS.keys()
+            nearest = difflib.get_close_matches(name, slepc_name or OPTIONS, n=1, cutoff=0)
         else:
             continue
         raise InputError(

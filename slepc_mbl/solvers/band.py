@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,14 +66,14 @@ def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -
         wanted, held(spectrum.angle(sigma + reaches), spectrum.angle(sigma - reaches)), reaches
     )
     low, high = spectrum.angle(sigma + reach), spectrum.angle(sigma - reach)
-    margin = min(np.interp(wanted + spare, held(low - widths, high + widths), widths), 1.0)
+    margin = min(float(np.interp(wanted + spare, held(low - widths, high + widths), widths)), 1.0)
     # A spike of degenerate levels would shrink the band, and lengthen the filter, without end.
     margin = max(margin, 0.1 / len(moments))
 
     grid = np.linspace(max(0, low - margin), min(np.pi, high + margin), 65)
     cells = held(grid[:-1], grid[1:]) + 1e-3
     density = (cells @ cells) / cells.sum() / (grid[1] - grid[0])
-    # The inner part of a skirt still passes levels well, so the box can be narrower than the window.
+    # The inner part of a skirt still passes levels well, so the box can be inside the window.
     inset = min((high - low) / 2, 0.4 * margin)
     return Band(low + inset, high - inset, margin + inset, cells.sum(), density)
 
@@ -83,7 +84,7 @@ def choose_band(problem: Problem, blocks: Blocks, wanted: float, spare: float) -
     moments = [next(stream) for _ in range(max(128, problem.layout.dimension // 200))]
     coarse = _band(problem, moments[: len(moments) // 2], wanted, spare)
     while True:
-        fine = problem.layout.agree(lambda: _band(problem, moments, wanted, spare))
+        fine = problem.layout.agree(partial(_band, problem, moments, wanted, spare))
         settled = problem.layout.comm.bcast(abs(coarse.skirt / fine.skirt - 1) < _SETTLED)
         if settled or len(moments) > problem.layout.dimension / 8:
             return fine

@@ -15,8 +15,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.tables import LANES
-from slepc_mbl.operators.blocks import Blocks, VecBlocks
+from slepc_mbl.kernels.tables import LANES, Step
+from slepc_mbl.operators.blocks import Block, Blocks, VecBlocks
 from slepc_mbl.operators.columns import Columns, DeviceColumns, HostColumns
 from slepc_mbl.request import WORK_BLOCKS
 from slepc_mbl.sizing import GUARD_LEVELS, chebyshev_basis_size, spare_levels
@@ -33,11 +33,22 @@ if TYPE_CHECKING:
 _DAMPING = 29.0
 _STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
 _SATURATED = 5e-8  # novelty at which the pairs are worth testing
-_ATTEMPTS_PER_ROUND = 3
+_PROGRESS = 2.0  # the least fall in the residual that is worth going on for
+_WIDENINGS_FOR_ACCURACY = 2
 _EXHAUSTED = 1e-6  # novelty of a fresh random block, below which the band has no unseen level
 _TRUSTED_GAIN = 1e-3  # a level that passes the filter less well than this could go unseen
 _POLISHABLE = 1e-9  # of the spectrum's radius
 _DEFAULT_MAX_IT = 100_000
+
+
+def advance(
+    blocks: Blocks, previous: Block, current: Block, step: Step, count: int
+) -> tuple[Block, Block]:
+    """The hot loop. It has no inner product, so it needs no reduction and no host round trip."""
+    for _ in range(count):
+        blocks.step(current, previous, step)
+        previous, current = current, previous
+    return previous, current
 
 
 class _Search:
@@ -53,32 +64,35 @@ class _Search:
         self._max_it = PETSc.Options().getInt("eps_max_it", _DEFAULT_MAX_IT)
         self._extensions = 0
         self._starts = 0
-        self._exhausted_rounds = 0
+        self._exhausted = False
 
-    def run(self) -> Eigenpairs | None:
-        """None if the band is too narrow."""
+    def run(self) -> tuple[Eigenpairs | None, bool]:
+        """The pairs, or None if the band is too narrow for them; and whether they converged."""
+        problem = self._problem
         self._expect(sampled=self._band.levels)
-        while self._exhausted_rounds < 2:
-            pairs = None
-            for _ in self._round():
-                pairs = self._pairs()
-                if pairs.residuals.max() <= self._goal:
-                    break
+        worst = math.inf
+        while True:
+            pairs = self._best_of_round()
             if pairs is None:
-                return None
-            worst = pairs.residuals.max()
-            if self._goal < worst <= _POLISHABLE * self._problem.spectrum.radius:
-                pairs = polish(self._problem, pairs)
-            if pairs.residuals.max() <= self._goal and len(pairs.energies) == self._problem.nev:
-                if not self._window_is_trusted(pairs):
-                    return None
-                if self._exhausted_rounds or not self._may_hide_copies(pairs):
-                    return pairs
+                return None, False
+            if self._goal < pairs.residuals.max() <= _POLISHABLE * problem.spectrum.radius:
+                pairs = polish(problem, pairs)
+            before, worst = worst, pairs.residuals.max()
+            converged = worst <= self._goal and len(pairs.energies) == problem.nev
+            complete = converged and (self._exhausted or not self._may_hide_copies(pairs))
+            if complete or (self._exhausted and worst > before / _PROGRESS):
+                return (pairs, converged) if self._covers_window(pairs) else (None, False)
             self._expect(sampled=2 * self._batch)
-        # The band is spanned. If it covers the window, the final check says what is wrong.
-        assert pairs is not None
-        covered = len(pairs.energies) == self._problem.nev and self._window_is_trusted(pairs)
-        return pairs if covered else None
+
+    def _best_of_round(self) -> Eigenpairs | None:
+        """Samples for as long as that helps."""
+        pairs, worst = None, math.inf
+        for _ in self._round():
+            pairs = self._pairs()
+            before, worst = worst, pairs.residuals.max()
+            if worst <= self._goal or worst > before / _PROGRESS:
+                break
+        return pairs
 
     def _expect(self, sampled: float) -> None:
         meter = self._problem.meter
@@ -88,15 +102,16 @@ class _Search:
     def _round(self) -> Iterator[None]:
         """Extends the search space, and yields whenever the pairs are worth testing."""
         blocks, space, spectrum = self._blocks, self._space, self._problem.spectrum
-        blocks.load(blocks.work[0], self._problem.random.standard_normal((LANES, blocks.layout.rows)))
+        blocks.load(
+            blocks.work[0], self._problem.random.standard_normal((LANES, blocks.layout.rows))
+        )
         previous = self._filter.apply(blocks)
         if blocks.dot(previous, previous) < _TRUSTED_GAIN:
             return
         current = next(block for block in blocks.work[-2:] if block is not previous)
-        step = spectrum.step()
         blocks.step(previous, current, spectrum.step(first=True))
         self._starts += LANES
-        first_size, attempts = space.size, 0
+        first_size = space.size
         while True:
             space.add(previous)
             space.add(current)
@@ -104,16 +119,11 @@ class _Search:
             far_to_go = first_size == 0 and space.size < 0.8 * self._band.levels
             if fresh or space.unsettled >= (space.panel if far_to_go else self._batch):
                 novelty = self._extend()
-                exhausted = fresh and novelty < _EXHAUSTED
-                self._exhausted_rounds += exhausted
-                if exhausted or novelty < _SATURATED:
+                if fresh:
+                    self._exhausted = novelty < _EXHAUSTED
+                if self._exhausted or novelty < _SATURATED:
                     yield
-                    attempts += 1
-                    if attempts == _ATTEMPTS_PER_ROUND or self._starts > LANES:
-                        return
-            for _ in range(self._stride):
-                blocks.step(current, previous, step)
-                previous, current = current, previous
+            previous, current = advance(blocks, previous, current, spectrum.step(), self._stride)
 
     def _extend(self) -> float:
         self._extensions += 1
@@ -133,8 +143,10 @@ class _Search:
         )
         return keep_nearest(problem, rayleigh_ritz(problem, vectors))
 
-    def _window_is_trusted(self, pairs: Eigenpairs) -> bool:
+    def _covers_window(self, pairs: Eigenpairs) -> bool:
         problem = self._problem
+        if len(pairs.energies) < problem.nev:
+            return False
         reach = distances(problem, pairs).max()
         ends = problem.spectrum.clamp(problem.sigma + np.array([-reach, reach]))
         return problem.layout.agree(lambda: min(map(self._filter.gain, ends)) >= _TRUSTED_GAIN)
@@ -161,6 +173,7 @@ def solve_chebyshev(problem: Problem) -> Eigenpairs:
         count = WORK_BLOCKS["chebyshev"]
         blocks = problem.own(VecBlocks(layout, problem.meter, problem.device, count))
     wanted, spare = problem.nev + GUARD_LEVELS, spare_levels(layout.dimension, problem.nev)
+    widenings = 0
     while True:
         band = choose_band(problem, blocks, wanted, spare)
         columns: Columns
@@ -168,9 +181,13 @@ def solve_chebyshev(problem: Problem) -> Eigenpairs:
             columns = HostColumns(blocks, 32 + chebyshev_basis_size(layout.dimension, wanted))
         else:
             columns = DeviceColumns(blocks, cast("CudaDevice", problem.device))
-        pairs = _Search(problem, blocks, problem.own(columns), band).run()
+        pairs, converged = _Search(problem, blocks, problem.own(columns), band).run()
         if pairs is not None:
-            return pairs
+            at_rounding = pairs.residuals.max() < 100 * problem.spectrum.rounding
+            if converged or at_rounding or widenings == _WIDENINGS_FOR_ACCURACY:
+                return pairs  # if it is not good enough, the final check says why
+            widenings += 1
+        del pairs
         columns.destroy()
         if wanted > 2 * layout.dimension:
             raise ConvergenceError(

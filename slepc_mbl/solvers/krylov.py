@@ -41,7 +41,7 @@ def new_eps(problem: Problem, matrix: PETSc.Mat) -> SLEPc.EPS:
     eps = problem.own(SLEPc.EPS().create(problem.layout.comm))
     eps.setOperators(matrix)
     eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    eps.setTolerances(max_it=_MAX_RESTARTS)
+    eps.setTolerances(problem.request.tol, _MAX_RESTARTS)
     eps.setMonitor(lambda *_: problem.meter.count(0))
     return eps
 
@@ -81,7 +81,9 @@ def _solve_for(
     room = problem.layout.dimension - len(known)
     count = min(count, room)
     chosen = PETSc.Options().getInt(f"{eps.getOptionsPrefix() or ''}eps_ncv", 0)
-    size = min(room, max(chosen, count + 1) if chosen else krylov_basis_size(count))
+    # Explicit restarts throw the basis away, so those methods get room to need none.
+    usual = krylov_basis_size(count) * (2 if eps.getType() in ("lanczos", "arnoldi") else 1)
+    size = min(room, max(chosen, count + 1) if chosen else usual)
     projected = PETSc.Options().getInt(f"{eps.getOptionsPrefix() or ''}eps_mpd", size)
     eps.setDimensions(count, size, min(size, projected))
     vectors = [problem.basis_device.zeros(problem.layout.comm, len(row)) for row in known]

@@ -9,7 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.operators.blocks import Blocks, Step
+from slepc_mbl.kernels.tables import Step
+from slepc_mbl.operators.blocks import Blocks
 from slepc_mbl.operators.cpu_blocks import cpu_blocks
 from slepc_mbl.operators.device import CPU, Device
 from slepc_mbl.operators.layout import Layout

@@ -18,7 +18,8 @@ def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) 
     for index, product in problem.host_blocks.products(vectors, 0.0):
         error = product - energies[index] * vectors[index]
         squares[index] = error @ error
-    return np.sqrt(problem.layout.sum(squares))
+    # Below the last digit of E, H·ψ and E·ψ may round to the same number and feign exactness.
+    return np.hypot(np.sqrt(problem.layout.sum(squares)), np.spacing(energies))
 
 
 def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:

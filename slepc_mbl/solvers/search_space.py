@@ -1,21 +1,26 @@
 """The span of the sampled vectors, and the vectors in it that lie nearest the target.
 
-The samples are dependent to within rounding. A shifted Cholesky-like pass over each new panel
-conditions them well enough for their Gram matrix to resolve the weakest direction. All of it is
-matrix multiplication in place, and ranks exchange only small matrices.
+The samples are dependent to within rounding. Each new panel is made orthonormal by shifted
+Cholesky-like passes: one as a rule, and more for the weak last panels. All of it is matrix
+multiplication in place, and ranks exchange only small matrices.
 """
 
 from __future__ import annotations
 
+import math
+from functools import partial
+
 import numpy as np
 from scipy import linalg
 
-from slepc_mbl.kernels.tables import LANES
-from slepc_mbl.operators.blocks import Block, Blocks, Step
+from slepc_mbl.kernels.tables import LANES, Step
+from slepc_mbl.operators.blocks import Block, Blocks
 from slepc_mbl.operators.columns import Columns
 from slepc_mbl.solvers.problem import Problem
 
-_SHIFT = 1e-12  # of a sample's squared norm: safely above the rounding in a Gram matrix
+_SHIFT = 1e-14  # of a squared norm: above the rounding in a Gram matrix
+_ORTHONORMAL = 1e-8
+_MOST_PASSES = 5
 _NULL = 1e-14  # eigenvalues of a Gram matrix of unit vectors are rounding below this
 
 
@@ -28,13 +33,21 @@ def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return grown
 
 
+def _orthonormalizer(overlaps: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """One pass's coefficients, and the matrix that undoes their action within the panel."""
+    along, within = np.split(overlaps, [len(overlaps) - overlaps.shape[1]])
+    weights, directions = np.linalg.eigh(within - along.T @ along)
+    scales = np.sqrt(np.abs(weights) + shift)
+    return np.vstack((-along @ directions, directions)) / scales, (directions * scales).T
+
+
 class SearchSpace:
     def __init__(self, problem: Problem, blocks: Blocks, columns: Columns, panel: int) -> None:
         self._problem, self._blocks, self._columns = problem, blocks, columns
         self.panel = panel
         self.size = 0
-        self._gram = self._folded = self._cholesky = np.empty((0, 0))
-        self._unit = 0.0
+        self._gram = self._folded = np.empty((0, 0))
+        self._sample_unit = 0.0
 
     @property
     def unsettled(self) -> int:
@@ -45,35 +58,25 @@ class SearchSpace:
         self.size += LANES
 
     def settle(self) -> float:
-        """Condition the new samples. Returns their *novelty*: how far they reach out of the older
-        span, relative to a sample's norm."""
+        """Orthonormalize the new samples. Returns their *novelty*: how far they reach out of the
+        older span, relative to a sample's norm."""
         new = range(len(self._gram), self.size)
-        agree, columns = self._problem.layout.agree, self._columns
-        overlaps = columns.inner(self.size, new)
-        self._unit = self._unit or float(np.diagonal(overlaps).max())
-        coefficients, scales = agree(lambda: self._conditioning(overlaps))
-        columns.combine(new.start, coefficients)
-        self._gram = _bordered(self._gram, columns.inner(self.size, new))
-        return agree(lambda: self._novelty(scales))
-
-    def _conditioning(self, overlaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        along, within = np.split(overlaps, [len(self._gram)])
-        weights, directions = linalg.eigh(within - along.T @ along, driver="evd")
-        scales = np.sqrt(np.abs(weights) + _SHIFT * self._unit)
-        return np.vstack((-along @ directions, directions)) / scales, scales
-
-    def _novelty(self, scales: np.ndarray) -> float:
-        old = len(self._cholesky)
-        along = self._gram[:old, old:]
-        if old:
-            along = linalg.solve_triangular(self._cholesky, along, lower=True, check_finite=False)
-        weights, directions = linalg.eigh(self._gram[old:, old:] - along.T @ along, driver="evd")
-        # QR turns any square root into a triangular one, even where rounding left it indefinite.
-        root = np.sqrt(np.abs(weights) + _NULL)[:, None] * directions.T
-        corner = np.linalg.qr(root, mode="r").T
-        self._cholesky = np.block([[self._cholesky, np.zeros_like(along)], [along.T, corner]])
-        novel = np.sqrt(np.abs(weights))[:, None] * directions.T * scales
-        return float(np.linalg.norm(novel) / np.sqrt(self._unit))
+        overlaps = self._columns.inner(self.size, new)
+        unit = self._sample_unit = self._sample_unit or float(np.diagonal(overlaps).max())
+        orthonormal = np.eye(self.size, len(new), -new.start)
+        remainder = np.eye(len(new))  # the samples' new part, in terms of the current columns
+        for _ in range(_MOST_PASSES):
+            coefficients, root = self._problem.layout.agree(
+                partial(_orthonormalizer, overlaps, _SHIFT * unit)
+            )
+            self._columns.combine(new.start, coefficients)
+            overlaps = self._columns.inner(self.size, new)
+            remainder, unit = root @ remainder, 1.0
+            if np.abs(overlaps - orthonormal).max() < _ORTHONORMAL:
+                break
+        self._gram = _bordered(self._gram, overlaps)
+        square = abs(np.vdot(remainder, overlaps[new.start :] @ remainder)) / self._sample_unit
+        return self._problem.layout.agree(lambda: math.sqrt(square))
 
     def _update_folded(self) -> None:
         """Extend the projection of (H − σ)², with the columns past the last as scratch."""

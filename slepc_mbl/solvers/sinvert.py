@@ -79,7 +79,7 @@ def _solve_at(problem: Problem, matrix: PETSc.Mat, shift: float, tol: float) -> 
     if davidson:
         eps.setExtraction(SLEPc.EPS.Extraction.HARMONIC)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-        eps.setTolerances(max_it=100_000)
+        eps.setTolerances(tol, 100_000)
         _set_default_preconditioner(ksp)
     else:
         transform.setType(SLEPc.ST.Type.SINVERT)
@@ -87,7 +87,8 @@ def _solve_at(problem: Problem, matrix: PETSc.Mat, shift: float, tol: float) -> 
     with _default_options(_defaults(problem)):
         eps.setFromOptions()
         # -eps_tol bounds the true residual, which is the inverse's times up to ‖H − σ‖.
-        eps.setTolerances(tol=max(tol / (2 if davidson else problem.spectrum.radius + 1), 1e-15))
+        outer_tol = max(tol / (2 if davidson else problem.spectrum.radius + 1), 1e-15)
+        eps.setTolerances(outer_tol, eps.getTolerances()[1])  # older slepc4py resets one left out
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         eps.setTarget(shift)
         if transform.getType() != SLEPc.ST.Type.SINVERT:

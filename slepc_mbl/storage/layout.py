@@ -55,7 +55,7 @@ def find_offsets(file: h5py.File, datasets: Datasets) -> dict[str, int] | None:
 
 
 def write_at(descriptor: int, offset: int, values: np.ndarray) -> None:
-    rest = memoryview(np.ascontiguousarray(values).reshape(-1).view(np.uint8))
+    rest = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
     while rest.nbytes:
         written = os.pwrite(descriptor, rest, offset)
         rest, offset = rest[written:], offset + written
@@ -86,7 +86,11 @@ def _carry_over(old: h5py.Group, new: h5py.Group) -> None:
 
 
 def _write_structure(
-    path: Path, physics: Physics, points: dict[Point, int], datasets: Datasets, old: h5py.File | None
+    path: Path,
+    physics: Physics,
+    points: dict[Point, int],
+    datasets: Datasets,
+    old: h5py.File | None,
 ) -> dict[str, int]:
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(format=schema.FORMAT, format_version=schema.FORMAT_VERSION)
@@ -104,7 +108,9 @@ def _write_structure(
     return offsets
 
 
-def _fill(descriptor: int, offset: int, rows: int, column: Column, old: h5py.Dataset | None) -> None:
+def _fill(
+    descriptor: int, offset: int, rows: int, column: Column, old: h5py.Dataset | None
+) -> None:
     """Earlier rows are copied. Numbers in the others are NaN, so that none passes for a result."""
     kept = 0 if old is None else len(old)
     step = max(1, _CHUNK_BYTES // column.row_bytes)
@@ -138,7 +144,11 @@ def _reserve(descriptor: int) -> None:
 
 
 def rebuild(
-    path: Path, physics: Physics, points: dict[Point, int], datasets: Datasets, old: h5py.File | None
+    path: Path,
+    physics: Physics,
+    points: dict[Point, int],
+    datasets: Datasets,
+    old: h5py.File | None,
 ) -> dict[str, int]:
     """Returns the datasets' offsets. On any failure, the old file is left as it was."""
     draft = path.with_name(f".{path.name}.new")

@@ -63,7 +63,11 @@ def sample_columns(physics: Physics, L: int) -> dict[str, Column]:
     columns |= {name: Column(EXTRAS[name].shape(nev, L, up_spins)) for name in physics.extras}
     if physics.save_vectors:
         columns["vectors"] = Column((nev, physics.dimension(L)))
-    bookkeeping = {"run": Column((), "<i4"), "failure": Column((), "S256"), "status": Column((), "u1")}
+    bookkeeping = {
+        "run": Column((), "<i4"),
+        "failure": Column((), "S256"),
+        "status": Column((), "u1"),
+    }
     return columns | bookkeeping
 
 

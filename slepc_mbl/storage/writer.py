@@ -56,7 +56,10 @@ def pending_samples(path: Path, campaign: Campaign, tol: float) -> dict[Point, n
         pending[point] = np.setdiff1d(pending[point], done)
         for indices, rows in results.batches(point, ("fields", "residuals"), done):
             given = campaign.given_fields
-            if given is not None and (other := (rows["fields"] != given[indices]).any(axis=1)).any():
+            if (
+                given is not None
+                and (other := (rows["fields"] != given[indices]).any(axis=1)).any()
+            ):
                 raise InputError(
                     f"{path} holds other fields for sample {indices[other][0]} than those given. "
                     "Choose another -mbl_output."
@@ -73,7 +76,9 @@ def check_writable(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"-mbl_output {path} is a folder. Name a file in it.")
     if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} doesn't exist. Create it, or change -mbl_output.")
+        raise InputError(
+            f"The folder {path.parent} doesn't exist. Create it, or change -mbl_output."
+        )
     if not all(os.access(place, os.W_OK) for place in (path, path.parent) if place.exists()):
         raise InputError(f"{path} can't be written: no permission. Choose another -mbl_output.")
 
@@ -93,7 +98,7 @@ def _run_datasets(old: h5py.File | None, record: dict[str, str]) -> tuple[int, D
 
 
 class ResultsWriter:
-    """Opening takes the file's lock and finds the `pending` samples; `begin` makes room for them."""
+    """Opening locks the file and finds the `pending` samples; `begin` makes room for them."""
 
     def __init__(self, path: Path, campaign: Campaign, tol: float) -> None:
         self.path, self._campaign = Path(os.path.realpath(path)), campaign
@@ -126,13 +131,19 @@ class ResultsWriter:
     def begin(self, record: dict[str, str]) -> None:
         campaign = self._campaign
         with self._refusing(), ExitStack() as stack:
-            old = stack.enter_context(schema.open_results(self.path)) if self.path.exists() else None
+            old = (
+                stack.enter_context(schema.open_results(self.path)) if self.path.exists() else None
+            )
             points = schema.points_of(old) if old is not None else {}
-            points |= {point: max(campaign.samples, points.get(point, 0)) for point in campaign.points}
+            points |= {
+                point: max(campaign.samples, points.get(point, 0)) for point in campaign.points
+            }
             self._run, self._datasets = _run_datasets(old, record)
             self._datasets |= point_datasets(campaign.physics, points)
             offsets = find_offsets(old, self._datasets) if old is not None else None
-            self._offsets = offsets or rebuild(self.path, campaign.physics, points, self._datasets, old)
+            self._offsets = offsets or rebuild(
+                self.path, campaign.physics, points, self._datasets, old
+            )
             self._descriptor = os.open(self.path, os.O_WRONLY)
         for name in reversed(schema.RUN_COLUMNS):  # `started` marks the row as taken
             self._put(f"{schema.RUNS}/{name}", self._run, record[name].encode())

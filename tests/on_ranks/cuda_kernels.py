@@ -1,0 +1,27 @@
+"""The CUDA kernels against the oracle: in the simulator, or on a GPU."""
+
+import numpy as np
+from kernel_cases import check_kernel
+from numba import cuda
+from strategies import disordered
+
+from slepc_mbl.kernels import cuda as kernels
+
+kernels._MAX_BLOCKS = 3  # so that blocks stride over segments, as they do from L = 28
+for chain, lanes, parts in (
+    (disordered(2), 1, 1),
+    (disordered(6), 1, 3),
+    (disordered(7, boundary="open", delta=0.4, sz=-1.5), 4, 2),
+    (disordered(8), 4, 3),
+    (disordered(14, sz=-6), 4, 2),
+    (disordered(5, sz=2.5), 4, 2),
+):
+    check_kernel(kernels.bind, chain, lanes, parts, cuda.to_device, lambda a: a.copy_to_host())
+
+values = np.arange(3400.0)
+block, vector = cuda.to_device(values.copy()), cuda.to_device(np.zeros(850))
+kernels.copy_lane(block, 2, vector, into_block=False)
+kernels.copy_lane(block, 0, vector, into_block=True)
+values[::4] = values[2::4]
+np.testing.assert_array_equal(block.copy_to_host(), values)
+print("kernels match")

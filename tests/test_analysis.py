@@ -1,0 +1,154 @@
+import csv
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launch import python
+from synthetic import write
+
+from slepc_mbl import analyze
+from slepc_mbl.analysis.averages import Ensemble
+from slepc_mbl.analysis.crossings import find_crossings
+from slepc_mbl.analysis.curves import Family
+from slepc_mbl.campaign import Point
+
+SMALL = "-mbl_L 6 -eps_nev 4"
+FIGURES = ("entropy", "gap_ratio", "twist", "twist_thermal", "twist_localized", "crossings")
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(analyze, "write_figures", lambda *_: None)
+
+
+def table(name):
+    with open(f"analysis/{name}.csv") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_means_are_within_samples_first_and_errors_between_them(no_figures, capsys):
+    values = [
+        {"r": [0.1, 0.3], "S": [0, 0, 0, 4], "z2": [0, 0, 1, 1]},
+        {"r": [np.nan, 0.6], "S": 3, "z2": 0.1},
+        "it stalled",
+        None,
+    ]
+    write("a.h5", f"{SMALL} -mbl_samples 4", lambda _, index: values[index])
+    assert analyze.main(["a.h5"]) == 0
+    (row,) = table("summary")
+    expected = {"L": 6, "h": 3, "epsilon": 0.5, "samples": 2, "failed": 1, "pending": 1}
+    expected |= {"r": 0.4, "r_err": 0.2, "S": 2, "S_err": 1, "z2": 0.3, "z2_err": 0.2}
+    assert {name: float(row[name]) for name in expected} == pytest.approx(expected)
+    output = capsys.readouterr().out
+    for phrase in ("1 failed sample", "bias", "it stalled", "not been run", "degenerate"):
+        assert phrase in output
+
+
+def test_merging_counts_a_sample_once(no_figures):
+    write("a.h5", f"{SMALL} -mbl_samples 3", lambda _, index: "stalled" if index == 1 else {})
+    write("b.h5", f"{SMALL} -mbl_samples 2")
+    write("c.h5", f"{SMALL} -mbl_samples 2 -mbl_seed 1")
+    analyze.main(["a.h5", "b.h5", "c.h5", "./a.h5"])
+    assert [(r["samples"], r["failed"], r["pending"]) for r in table("summary")] == [
+        ("5", "0", "0")
+    ]
+
+
+def test_given_fields_are_told_apart_by_their_values(no_figures):
+    for name, last in (("a", 4), ("b", 4), ("c", 5)):
+        write(name, f"-eps_nev 4 -mbl_fields 1,2,3,{last}")
+    analyze.main(["a", "b", "c"])
+    assert table("summary")[0]["samples"] == "2"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "phrase"),
+    [
+        ("a.h5 other.h5", "delta is 1.0 in one and 2.0"),
+        ("absent.h5", "can't be read"),
+        ("empty.h5", "is empty"),
+        ("failed.h5", "No sample has finished"),
+        ("a.h5 --out a.h5", "Change --out"),
+    ],
+)
+def test_bad_input_is_explained(capsys, arguments, phrase):
+    write("a.h5", SMALL)
+    write("other.h5", f"{SMALL} -mbl_delta 2")
+    write("failed.h5", SMALL, lambda *_: "stalled")
+    Path("empty.h5").touch()
+    assert analyze.main(arguments.split()) == 2
+    assert phrase in capsys.readouterr().err
+
+
+def family(means, seed=0, noise=0.01):
+    """`means(L, h)` gives r, S and z2."""
+    random = np.random.default_rng(seed)
+    return Family(
+        [
+            Ensemble(
+                Point(L, h, 0.5),
+                math.comb(L, L // 2),
+                np.array(means(L, h))[:, None] * random.normal(1, noise, (3, 40)),
+                *([], 0, 0),
+            )
+            for L in (12, 14, 16, 18)
+            for h in np.arange(1, 7.1, 0.5).tolist()
+        ]
+    )
+
+
+def drifting(L, h):
+    """The curves for L − k and L + k cross at exactly h = 5 − 20/L."""
+    rise = (L**2 * (h - 5) + 40 * L - 225 * (h - 5) - 600) / 2000
+    return 0.45 - rise / 3, L * (0.4 - rise), 0.5 + rise + 0.002 * (h - 4) ** 3
+
+
+def test_known_crossings_and_their_limit():
+    crossings = find_crossings(family(drifting, noise=0.002))
+    assert [c.L for c in crossings] == [13, 15, 17, math.inf, 14, 16, math.inf] * 3
+    for crossing in crossings:
+        value, error = crossing.estimate
+        assert abs(value - (5 - 20 / crossing.L)) < 4 * error < (0.6 if crossing.L > 20 else 0.06)
+
+
+def test_bootstrap_errors_match_the_scatter_between_ensembles(monkeypatch):
+    monkeypatch.setattr("slepc_mbl.analysis.averages._RESAMPLINGS", 60)
+    monkeypatch.setattr("slepc_mbl.analysis.crossings.DIRECTIONS", {"z2": 1})
+    found = np.array([[c.estimate for c in find_crossings(family(drifting, s))] for s in range(25)])
+    ratios = found[:, :, 0].std(axis=0) / found[:, :, 1].mean(axis=0)
+    assert np.all((ratios > 0.6) & (ratios < 1.5))
+
+
+@pytest.mark.parametrize("gap", [0, 0.01])
+def test_curves_that_do_not_cross_say_so(gap):
+    crossings = find_crossings(family(lambda L, h: (0.5 + gap * L, L * (1 + gap * L), h + gap * L)))
+    assert all(math.isnan(crossing.estimate.value) for crossing in crossings)
+    assert all("no crossing" in c.status for c in crossings if math.inf > c.L)
+
+
+def test_exponents():
+    def means(L, h):
+        return 0.5, 1, math.comb(L, L // 2) ** -0.9 if h < 4 else 1 - 2 * L**-0.8
+
+    found = {(e.quantity, e.h): e.estimate for e in family(means, noise=0.001).exponents()}
+    for key, exponent in ((("z2", 2), -0.9), (("1-z2", 6), -0.8)):
+        assert abs(found[key].value - exponent) < 4 * found[key].error < 0.02
+
+
+def test_command_writes_everything_without_petsc_or_mpi():
+    def values(point, index):
+        return dict(
+            zip(("r", "S", "z2"), np.array(drifting(*point[:2])) + 1e-3 * index, strict=True)
+        )
+
+    write("a.h5", "-eps_nev 4 -mbl_L 12:16:2 -mbl_h 2:6:1 -mbl_samples 3", values)
+    blocked = "import sys, runpy; sys.modules.update(petsc4py=None, slepc4py=None, mpi4py=None)"
+    output = python(
+        ["-c", f"{blocked}; runpy.run_module('slepc_mbl.analyze', run_name='__main__')", "a.h5"]
+    )
+    assert "h_c1(L=13)" in output
+    assert float(table("crossings")[0]["h_c"]) == pytest.approx(5 - 20 / 13)
+    for name in FIGURES:
+        assert Path(f"analysis/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert Path(f"analysis/{name}.pdf").read_bytes().startswith(b"%PDF")

@@ -1,0 +1,96 @@
+"""`python -m slepc_mbl.run` meets what users really type."""
+
+import os
+import resource
+from pathlib import Path
+
+import pytest
+from launch import RANK_SCRIPTS, python, refused, run
+
+import slepc_mbl
+
+one_and_three = pytest.mark.parametrize("ranks", [1, 3])
+
+
+@one_and_three
+@pytest.mark.parametrize(
+    ("options", "phrase"),
+    [
+        ("-mbl_sampels 3", "-mbl_samples"),
+        ("-options_file absent.opts", "absent.opts"),
+        ("-st_pc_type lu", "-mbl_mat_type aij"),
+        ("-mbl_output absent/a.h5", "doesn't exist"),
+        ("-mbl_output /proc/a.h5", "can't be written"),
+        ("-mbl_L 34", "64-bit-indices"),
+        ("-mbl_L 26 -mbl_solver chebyshev -eps_nev 50000", "It would fit with"),
+        ("-mbl_ranks_per_sample 2", "doesn't divide"),
+        ("-mbl_L 10 -st_ksp_type minrez", "minrez"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_no_file(ranks, options, phrase):
+    refused(options, phrase, ranks=ranks)
+    assert os.listdir() == []
+
+
+@one_and_three
+def test_help_is_printed_once(ranks):
+    output = run("--help" if ranks == 1 else "-mbl_L 14 -help", ranks)
+    assert output.count("Usage:") == 1 and "-mbl_ranks_per_sample" in output
+    assert os.listdir() == []
+
+
+@one_and_three
+def test_odd_but_clear_input_runs_with_each_notice_once(ranks):
+    Path("a.opts").write_text("-mbl_L 8\r\n-mbl_h 0\r\n-eps_tool 1e-3\r\n", encoding="utf-16")
+    output = run("-mbl_L=4 -options_file a.opts -mbl_samples 4 -eps_target −9", ranks)
+    (path,) = Path().glob("*.h5")
+    for phrase in ("-eps_tool was not used", "outside the spectrum", "r is undefined", "all 6 are"):
+        assert output.count(phrase) == 1
+    assert str(path) in output
+    assert [round(sample.energies[0], 12) for sample in slepc_mbl.load(path)] == [-2] * 4
+
+
+def test_dry_run_prints_the_plan_and_points_to_the_fast_solver():
+    output = run("-mbl_L 18,20 -mbl_samples 2 -mbl_dry_run", ranks=3)
+    for phrase in ("n = 184,756", "MB a rank", "roughly", "-mbl_solver chebyshev", "nothing was"):
+        assert phrase in output
+    assert os.listdir() == []
+
+
+def test_independent_copies_stop_before_writing():
+    foreign_launcher = {"MV2_COMM_WORLD_SIZE": "3", "MV2_COMM_WORLD_RANK": "0"}
+    refused("-mbl_output a.h5", "3 independent copies", "mpirun", env=foreign_launcher)
+    assert run("", status=2, env=foreign_launcher | {"MV2_COMM_WORLD_RANK": "1"}) == ""
+    assert os.listdir() == []
+
+
+def test_file_size_limit_loses_no_earlier_result():
+    run("-mbl_L 4 -mbl_output a.h5")
+    before = Path("a.h5").read_bytes()
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000_000, 50_000_000))
+
+    refused("-mbl_L 4 -mbl_output a.h5 -mbl_samples 1e5", "can't be written", preexec_fn=limit)
+    assert Path("a.h5").read_bytes() == before and os.listdir() == ["a.h5"]
+
+
+@pytest.mark.petsc
+@pytest.mark.parametrize(("rank", "sharing"), [(0, 3), (2, 3), (1, 1)])
+def test_error_on_one_rank_ends_them_all(rank, sharing):
+    options = f"-mbl_L 8 -mbl_samples 50000 -eps_nev 3 -mbl_ranks_per_sample {sharing}".split()
+    output = python([RANK_SCRIPTS / "one_rank_fails.py", rank, *options], ranks=3, status=1)
+    assert output.count("Error: Out of memory") == 1 and "Traceback" not in output
+
+
+def test_one_blas_thread_unless_the_user_chooses():
+    script = """
+import sys, threadpoolctl, slepc_mbl.run
+sys.argv[1:] = ["-mbl_dry_run"]
+slepc_mbl.run.main()
+pools = threadpoolctl.threadpool_info()
+print({pool["num_threads"] for pool in pools if pool["user_api"] == "blas"})
+"""
+    unset = {f"{name}_NUM_THREADS": "" for name in ("OMP", "OPENBLAS", "MKL", "BLIS")}
+    assert "{1}" in python(["-c", script], env=unset)
+    assert "{2}" in python(["-c", script], env=unset | {"OMP_NUM_THREADS": "2"})

@@ -1,0 +1,77 @@
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from kernel_cases import check_kernel
+from launch import ROOT, python
+from oracle import Oracle
+from strategies import chains, disordered
+
+from slepc_mbl.kernels import cpu
+from slepc_mbl.kernels.tables import Links
+from slepc_mbl.model.basis import basis_of
+
+LANES = st.sampled_from([1, 2, 4])
+
+
+@given(chains(longest=10), LANES, st.integers(1, 5))
+def test_row_kernel_matches_oracle(chain, lanes, parts):
+    check_kernel(cpu.bind, chain, lanes, parts)
+
+
+@given(chains(shortest=11, longest=15), LANES, st.integers(1, 5))
+def test_simd_kernel_matches_oracle(chain, lanes, parts):
+    check_kernel(cpu.bind, chain, lanes, parts)
+
+
+def test_tables_are_small_beside_one_vector():
+    chain = disordered(24)
+    basis = basis_of(chain)
+    tables = Links(basis, range(len(basis.high_words)), True).tables(chain)
+    assert sum(np.asarray(table).nbytes for table in tables) < 8 * chain.dimension / 5
+
+
+def test_halo_holds_exactly_the_rows_that_are_read():
+    chain = disordered(14)
+    basis = basis_of(chain)
+    links = Links(basis, range(basis.split(2)[1]), True)
+    read = set(Oracle.of(chain).sparse[: links.rows].indices) - set(range(links.rows))
+    assert set(links.halo_map()[0]) == read
+    assert links.rows + len(read) < basis.dimension
+
+
+COMPILE = """
+import sys, numba
+from numba.core import event
+from mpi4py import MPI
+sys.path.insert(0, "install")
+from slepc_mbl.kernels import cpu
+with event.install_recorder("numba:compile") as recorder:
+    cpu._compiled(cpu._step_by_rows, numba.int64)
+compilers = MPI.COMM_WORLD.reduce(int(bool(recorder.buffer)))
+if compilers is not None:
+    print("compilers:", compilers)
+"""
+
+
+@pytest.fixture
+def read_only_install():
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(ROOT / "slepc_mbl", "install/slepc_mbl", ignore=ignore)
+    # A file in the cache's place blocks even root, whom permissions don't.
+    Path("install/slepc_mbl/kernels/__pycache__").touch()
+
+
+def test_read_only_install_compiles_once_for_all_ranks_and_runs(read_only_install):
+    env = {"XDG_CACHE_HOME": os.path.abspath("cache"), "NUMBA_CACHE_DIR": ""}
+    assert "compilers: 1" in python(["-c", COMPILE], ranks=3, env=env)
+    assert "compilers: 0" in python(["-c", COMPILE], env=env)
+
+
+def test_kernel_compiles_with_nowhere_to_cache(read_only_install):
+    env = {"XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}
+    assert "compilers: 1" in python(["-c", COMPILE], env=env)

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from oracle import Oracle
+from petsc4py import PETSc
+from strategies import chains, disordered
+
+import slepc_mbl
+from slepc_mbl.operators.layout import require_real_double
+
+pytestmark = pytest.mark.petsc
+
+
+def applied(operation, matrix, values):
+    x, y = matrix.createVecs()
+    x.array = values
+    operation(x, y)
+    return y.array.copy()
+
+
+def row_norm_pc(matrix):
+    pc = PETSc.PC().create()
+    pc.setType("python")
+    pc.setPythonType("slepc_mbl.RowNormPC")
+    pc.setOperators(matrix)
+    pc.setUp()
+    return pc
+
+
+@pytest.mark.parametrize("kind", ["shell", "aij"])
+@given(chain=chains(longest=11))
+def test_matrix_and_its_shifted_duplicate_match_oracle(petsc_options, kind, chain):
+    petsc_options(f"-mbl_mat_type {kind}")
+    dense = Oracle.of(chain).matrix()
+    x = np.random.default_rng(0).normal(size=len(dense))
+    matrix = slepc_mbl.hamiltonian(chain)
+    assert matrix.getType() == {"shell": "python", "aij": "seqaij"}[kind]
+    twin = matrix.duplicate(copy=True)
+    twin.scale(2.0)
+    twin.shift(-0.7)
+    np.testing.assert_allclose(applied(matrix.mult, matrix, x), dense @ x, atol=1e-12)
+    matrix.destroy()
+
+    shifted = 2 * dense - 0.7 * np.eye(len(dense))
+    np.testing.assert_allclose(applied(twin.mult, twin, x), shifted @ x, atol=1e-12)
+    np.testing.assert_allclose(twin.getDiagonal().array, np.diag(shifted), atol=1e-12)
+    assert twin.norm(PETSc.NormType.INFINITY) == pytest.approx(np.linalg.norm(shifted, np.inf))
+    assert twin.norm(PETSc.NormType.FROBENIUS) == pytest.approx(np.linalg.norm(shifted))
+    scaled = applied(row_norm_pc(twin).apply, twin, x)
+    np.testing.assert_allclose(scaled, x / np.linalg.norm(shifted, axis=1))
+
+
+@pytest.mark.parametrize("kind", ["aij", "sbaij", "dense"])
+def test_row_norm_pc_on_any_symmetric_matrix(kind):
+    dense = np.array([[1.0, -2, 0, 4], [-2, 0, 0, 3], [0, 0, 0, 0], [4, 3, 0, 5]])
+    matrix = PETSc.Mat().createDense(dense.shape, array=dense.copy()).convert("aij", PETSc.Mat())
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix = matrix.convert(kind, PETSc.Mat())
+    scaled = applied(row_norm_pc(matrix).apply, matrix, np.ones(4))
+    np.testing.assert_allclose(scaled, np.array([21, 13, 1, 50]) ** -0.5)
+
+
+def test_row_norm_pc_follows_a_new_shift():
+    chain = disordered(6)
+    matrix = slepc_mbl.hamiltonian(chain)
+    pc = row_norm_pc(matrix)
+    matrix.shift(3.0)
+    norms = np.linalg.norm(Oracle.of(chain).matrix() + 3 * np.eye(20), axis=1)
+    np.testing.assert_allclose(applied(pc.apply, matrix, norms), 1)
+
+
+@pytest.mark.parametrize(("scalar", "phrase"), [(complex, "complex"), (np.float32, "float32")])
+def test_other_scalar_types_are_refused_by_name(scalar, phrase):
+    with pytest.raises(ValueError, match=phrase):
+        require_real_double(scalar)

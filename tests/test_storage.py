@@ -1,0 +1,182 @@
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import h5py
+import numpy as np
+import pytest
+from launch import ROOT
+from oracle import Oracle, assert_matches_oracle
+from synthetic import made_up, open_writer, write
+
+from slepc_mbl import load
+from slepc_mbl.errors import InputError, StorageError
+
+SMALL = "-mbl_L 6 -eps_nev 4 -mbl_samples 3"
+GROUP = "points/L=6,h=3.0,epsilon=0.5"
+
+
+def test_format_1_opens_whole():
+    path = ROOT / "tests" / "data" / "format-1.h5"
+    samples = load(path)
+    assert [(s.L, s.h, s.index) for s in samples] == [(6, 2.0, 0), (6, 2.0, 1)]
+    for sample in samples:
+        oracle = Oracle(sample.fields)
+        assert_matches_oracle(sample, oracle, 4)
+        assert sample.basis.tolist() == oracle.states.tolist()
+        np.testing.assert_allclose(
+            sample.vectors @ oracle.matrix(), sample.energies[:, None] * sample.vectors, atol=1e-12
+        )
+        assert len(sample.observables) == 5
+        np.testing.assert_allclose(sample.observables["entropy_profile"][:, 2], sample.entropy)
+    with h5py.File(path) as file:
+        assert file.attrs["format_version"] == 1 and "spin-1/2" in file.attrs["conventions"]
+        assert json.loads(file["runs/options"][0])["eps_tol"] == "1e-9"
+        assert {"petsc", "slepc", "numpy"} <= json.loads(file["runs/versions"][0]).keys()
+
+
+def test_only_finished_samples_are_results():
+    write("a.h5", SMALL, lambda _, index: [{}, "it stalled", None][index])
+    results = load("a.h5")
+    assert [sample.index for sample in results] == [0] and len(results) == 1
+    with h5py.File("a.h5") as file:
+        assert file[GROUP]["status"][:].tolist() == [1, 2, 0]
+        assert file[GROUP]["failure"][1] == b"it stalled"
+        assert np.isnan(file[GROUP]["energies"][1:]).all()
+    write("a.h5", SMALL)
+    results = load("a.h5")
+    assert [sample.energies[0] for sample in results] == [0, 1, 2]
+    assert results[-1].index == 2 and [sample.index for sample in results[1:]] == [1, 2]
+    with pytest.raises(IndexError):
+        results[3]
+
+
+def test_extending_keeps_results_and_what_users_added():
+    write("real.h5", SMALL, lambda *_: {"S": 7.0})
+    Path("a.h5").symlink_to("real.h5")
+    with h5py.File("a.h5", "a") as file:
+        file["notes"], file[GROUP].attrs["mine"], file[GROUP]["fit"] = "text", 1, [1, 2]
+        values = file[GROUP].pop("entropy")[:]
+        file[GROUP].create_dataset("entropy", data=values, compression="gzip")  # as h5repack does
+    write("a.h5", f"{SMALL} -mbl_samples 4 -mbl_h 3,1")
+    found = [(sample.h, sample.entropy[0]) for sample in load("real.h5")]
+    assert found == [(1, 1)] * 4 + [(3, 7)] * 3 + [(3, 1)]
+    with h5py.File("a.h5") as file:
+        assert file["notes"][()] == b"text" and file[GROUP].attrs["mine"] == 1
+        assert file[GROUP]["fit"][:].tolist() == [1, 2]
+    assert sorted(os.listdir()) == ["a.h5", "real.h5"]
+
+
+def test_every_run_is_recorded():
+    for run in range(20):
+        write(
+            "a.h5",
+            f"{SMALL} -mbl_samples 20 -note {'x' * (100 * run + 1)}",
+            lambda _, i, run=run: {} if i == run else None,
+        )
+    with h5py.File("a.h5") as file:
+        assert file[GROUP]["run"][:].tolist() == list(range(20))
+        assert [text.count(b"x") for text in file["runs/options"][:20]] == list(range(1, 2000, 100))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "-mbl_delta 0.5",
+        "-mbl_boundary open",
+        "-mbl_sz 1",
+        "-mbl_seed 1",
+        "-mbl_disorder gaussian",
+        "-eps_nev 5",
+        "-eps_tol 1e-12",
+        "-mbl_observables all",
+        "-mbl_save_vectors",
+    ],
+)
+def test_other_physics_is_refused_by_name(change):
+    before = Path(write("a.h5", SMALL)).read_bytes()
+    with pytest.raises(InputError, match=change.split()[0]):
+        open_writer("a.h5", f"{SMALL} {change}")
+    assert Path("a.h5").read_bytes() == before
+    assert open_writer("a.h5", f"{SMALL} -mbl_sz 0")[0].pending.popitem()[1].size == 0
+
+
+def test_other_given_fields_are_refused():
+    write("a.h5", "-eps_nev 4 -mbl_fields 1,2,3,4")
+    with pytest.raises(InputError, match="other fields for sample 0"):
+        open_writer("a.h5", "-eps_nev 4 -mbl_fields 1,2,3,5")
+
+
+def foreign_hdf5(path):
+    with h5py.File(path, "w") as file:
+        file["data"] = 1
+
+
+def newer(path):
+    with h5py.File(write(path, SMALL), "a") as file:
+        file.attrs["format_version"] = 99
+
+
+@pytest.mark.parametrize(
+    ("make", "phrase"),
+    [
+        (lambda path: Path(path).touch(), "is empty"),
+        (lambda path: Path(path).write_text("my thesis"), "not a slepc_mbl results file"),
+        (foreign_hdf5, "not a slepc_mbl results file"),
+        (lambda path: os.truncate(write(path, SMALL), 5000), "truncated"),
+        (newer, "newer format 99.*Upgrade"),
+    ],
+)
+def test_unusable_file_is_explained_and_left_untouched(make, phrase):
+    make("a.h5")
+    before = Path("a.h5").read_bytes()
+    for use in (load, lambda path: open_writer(path, SMALL)):
+        with pytest.raises(InputError, match=phrase):
+            use("a.h5")
+    assert Path("a.h5").read_bytes() == before and os.listdir() == ["a.h5"]
+
+
+def test_full_disk_is_found_before_the_solve(monkeypatch):
+    before = Path(write("a.h5", SMALL)).read_bytes()
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(InputError, match="Free some space"):
+        open_writer("a.h5", f"{SMALL} -mbl_samples 9")
+    assert Path("a.h5").read_bytes() == before and os.listdir() == ["a.h5"]
+
+
+def test_failure_at_any_write_loses_no_earlier_result(monkeypatch):
+    """Every prefix of the writes of an extending run, as a kill or a full disk would leave it."""
+    pwrite, write_count = os.pwrite, 0
+    write("start.h5", SMALL)
+    while True:
+        shutil.copy("start.h5", path := f"{write_count}.h5")
+        allowed = iter(range(write_count))
+
+        def failing(descriptor, data, offset, allowed=allowed):
+            if next(allowed, None) is None:
+                pwrite(descriptor, data[: len(data) // 2], offset)
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return pwrite(descriptor, data, offset)
+
+        monkeypatch.setattr(os, "pwrite", failing)
+        try:
+            write(path, f"{SMALL} -mbl_samples 4")
+            break
+        except (InputError, StorageError) as error:
+            assert "No space left" in str(error)
+        assert [sample.energies[-1] for sample in load(path)] == [3, 4, 5]
+        write_count += 1
+    assert write_count > 40 and len(load(path)) == 4
+
+
+def test_file_is_readable_but_locked_while_a_job_writes():
+    writer, campaign = open_writer("a.h5", SMALL)
+    writer.write_sample(campaign.points[0], 1, made_up(campaign, campaign.points[0], 1))
+    with h5py.File("a.h5") as file:
+        assert file[GROUP]["status"][:].tolist() == [0, 1, 0]
+    with pytest.raises(InputError, match=f"Another job .process {os.getpid()}"):
+        open_writer("a.h5", SMALL)
+    writer.close()
