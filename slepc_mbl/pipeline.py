@@ -18,7 +18,43 @@ from slepc_mbl.operators.meter import Meter
 from slepc_mbl.request import Request
 from slepc_mbl.sample import Sample
 from slepc_mbl.solvers.dispatch import find_eigenpairs
-from slepc_mbl.solvers.problem import Problem
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
+
+
+def measure(problem: Problem, pairs: Eigenpairs, method: str, started: float) -> Sample:
+    layout, chain, request = problem.layout, problem.layout.chain, problem.request
+    energies, residuals, vectors = pairs
+    eigenstates = Eigenstates(
+        chain.L,
+        layout.basis.up_spins,
+        layout.states(),
+        vectors,
+        layout.comm.size,
+        layout.sum,
+        layout.deal,
+    )
+    e_min, e_max = problem.spectrum
+    implied = (problem.target - e_min) / (e_max - e_min) if e_max > e_min else math.nan
+    return Sample(
+        L=chain.L,
+        h=math.nan,
+        epsilon=request.epsilon if request.target is None else implied,
+        index=0,
+        fields=chain.fields,
+        e_min=e_min,
+        e_max=e_max,
+        target=problem.target,
+        energies=energies,
+        residuals=residuals,
+        entropy=entanglement.entropy(eigenstates, chain.L // 2),
+        gap_ratios=gap_ratios(energies, residuals),
+        twist=diagonal.twist(eigenstates),
+        magnetization=diagonal.magnetization(eigenstates),
+        observables={name: EXTRAS[name].measure(eigenstates) for name in request.observables},
+        matvecs=problem.meter.products,
+        seconds=time.perf_counter() - started,
+        method=method,
+    )
 
 
 def solve_sample(
@@ -33,40 +69,10 @@ def solve_sample(
     started = time.perf_counter()
     layout = Layout(chain, comm)
     with Problem(layout, request, device, meter) as problem:
-        method, (energies, residuals, vectors) = find_eigenpairs(problem)
-        eigenstates = Eigenstates(
-            chain.L,
-            layout.basis.up_spins,
-            layout.states(),
-            vectors,
-            layout.comm.size,
-            layout.sum,
-            layout.deal,
-        )
-        e_min, e_max = problem.spectrum
-        implied = (problem.target - e_min) / (e_max - e_min) if e_max > e_min else math.nan
-        sample = Sample(
-            L=chain.L,
-            h=math.nan,
-            epsilon=request.epsilon if request.target is None else implied,
-            index=0,
-            fields=chain.fields,
-            e_min=e_min,
-            e_max=e_max,
-            target=problem.target,
-            energies=energies,
-            residuals=residuals,
-            entropy=entanglement.entropy(eigenstates, chain.L // 2),
-            gap_ratios=gap_ratios(energies, residuals),
-            twist=diagonal.twist(eigenstates),
-            magnetization=diagonal.magnetization(eigenstates),
-            observables={name: EXTRAS[name].measure(eigenstates) for name in request.observables},
-            matvecs=meter.products,
-            seconds=time.perf_counter() - started,
-            method=method,
-        )
+        method, pairs = find_eigenpairs(problem)
+        sample = measure(problem, pairs, method, started)
         if use_vectors is not None:
-            use_vectors(layout, vectors)
+            use_vectors(layout, pairs.vectors)
     return sample
 
 

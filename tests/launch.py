@@ -68,6 +68,11 @@ def python(arguments, ranks=1, status=0, **keywords):
     return out + err
 
 
+def on_ranks(script, ranks=1, *arguments, **keywords):
+    scripts = [RANK_SCRIPTS / "aborting.py", RANK_SCRIPTS / script]
+    return python([*scripts, *arguments], ranks, **keywords)
+
+
 def run_arguments(options):
     return ["-m", "slepc_mbl.run", *shlex.split(options)]
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import h5py
 import pytest
-from launch import RANK_SCRIPTS, ROOT, options_file, python, refused, run
+from launch import ROOT, on_ranks, options_file, refused, run
 from oracle import Oracle, assert_matches_oracle
 
 import slepc_mbl
@@ -24,7 +24,7 @@ simulated_and_real = pytest.mark.parametrize(
 
 @simulated_and_real
 def test_kernels_match_oracle(env):
-    assert "kernels match" in python([RANK_SCRIPTS / "cuda_kernels.py"], env=env)
+    assert "kernels match" in on_ranks("cuda_kernels.py", env=env)
 
 
 @pytest.mark.petsc
@@ -32,12 +32,11 @@ def test_kernels_match_oracle(env):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_solvers_match_cpu_with_no_copy_in_hot_loops(env, ranks):
     env = env | {"PETSC_OPTIONS": "-use_gpu_aware_mpi 0"}
-    script = ["-m", "mpi4py", RANK_SCRIPTS / "cuda_solvers.py"]
-    assert "solvers match" in python(script, ranks, env=env)
+    assert "solvers match" in on_ranks("cuda_solvers.py", ranks, env=env)
 
 
 def test_stand_in_catches_misuse():
-    assert "all caught" in python([RANK_SCRIPTS / "cuda_misuse.py"], env=SIMULATOR)
+    assert "all caught" in on_ranks("cuda_misuse.py", env=SIMULATOR)
 
 
 def test_only_one_function_reads_a_vec_on_the_host():

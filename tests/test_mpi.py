@@ -2,17 +2,13 @@ import re
 
 import numpy as np
 import pytest
-from launch import RANK_SCRIPTS, ROOT, options_file, python, run
+from launch import ROOT, on_ranks, options_file, python, run
 from oracle import Oracle, assert_matches_oracle
 from petsc4py import PETSc
 
 import slepc_mbl
 
 pytestmark = pytest.mark.petsc
-
-
-def on_ranks(script, ranks, *arguments):
-    return python(["-m", "mpi4py", RANK_SCRIPTS / script, *arguments], ranks)
 
 
 @pytest.mark.parametrize("solver", ["sinvert", "chebyshev"])

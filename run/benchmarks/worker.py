@@ -1,6 +1,6 @@
 """One measurement in a process of its own, so that its peak memory is its own. Prints JSON.
 
-Usage: python -m benchmarks.worker TASK L H REPEATS [PETSc options]
+Usage: python -m benchmarks.worker SOLVER L H REPEATS [PETSc options]
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ from slepc_mbl.operators.device import CPU
 from slepc_mbl.operators.layout import Layout
 from slepc_mbl.operators.meter import Meter
 from slepc_mbl.operators.select import select_device
+from slepc_mbl.pipeline import measure
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.chebyshev import solve_chebyshev
 from slepc_mbl.solvers.check import check
@@ -55,8 +56,10 @@ def _solve_ours(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
     with Problem(Layout(chain, None), request, device, meter) as problem:
         problem.aim(spectrum)
         pairs = check(problem, OURS[name](problem))
+        seconds = time.perf_counter() - started
+        measure(problem, pairs, name, started)  # peers don't, so it counts for memory alone
     return {
-        "seconds": time.perf_counter() - started,
+        "seconds": seconds,
         "residual": pairs.residuals.max(),
         "products": meter.products,
         "energies": pairs.energies.tolist(),
@@ -76,19 +79,9 @@ def _solve_peer(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
     }
 
 
-def _whole_sample(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
-    sample = slepc_mbl.solve(chain, solver=name)
-    return {
-        "seconds": sample.seconds,
-        "residual": sample.residuals.max(),
-        "products": sample.matvecs,
-    }
-
-
-def measure(task: str, L: int, h: float, repeats: int) -> dict[str, Any]:
-    """`whole_<solver>` includes edges and observables; other tasks time the eigenpairs alone."""
-    name = task.removeprefix("whole_")
-    run = _whole_sample if name != task else _solve_ours if name in OURS else _solve_peer
+def run_task(name: str, L: int, h: float, repeats: int) -> dict[str, Any]:
+    """Times leave out the spectrum's edges, and the peers' assembly."""
+    run = _solve_ours if name in OURS else _solve_peer
 
     def sample(sites: int, index: int) -> dict[str, Any]:
         return run(name, slepc_mbl.Chain(draw_fields(0, sites, h, "uniform", index)))
@@ -100,6 +93,6 @@ def measure(task: str, L: int, h: float, repeats: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    result = measure(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
+    result = run_task(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

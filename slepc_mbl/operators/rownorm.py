@@ -9,6 +9,7 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.operators.device import host_array
 from slepc_mbl.operators.layout import require_real_double
 from slepc_mbl.operators.shell import HeisenbergShell
+from slepc_mbl.operators.shutdown import finalize_before_python
 
 _APPLY_EVENT = PETSc.Log.Event("MBLRowNormPC")
 
@@ -39,6 +40,7 @@ class RowNormPC:
     """
 
     def __init__(self) -> None:
+        finalize_before_python()
         self._inverse_norms: PETSc.Vec | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:

@@ -11,6 +11,7 @@ from slepc_mbl.kernels.tables import Step, diagonal
 from slepc_mbl.operators.device import Device, host_array
 from slepc_mbl.operators.layout import Layout
 from slepc_mbl.operators.meter import Meter
+from slepc_mbl.operators.shutdown import finalize_before_python
 from slepc_mbl.operators.stencil import Stencil
 
 _MULT_EVENT = PETSc.Log.Event("MBLMatMult")
@@ -121,4 +122,5 @@ def _wrap(shared: _Shared) -> PETSc.Mat:
 
 def shell_matrix(layout: Layout, device: Device, meter: Meter) -> PETSc.Mat:
     """The caller destroys it."""
+    finalize_before_python()
     return _wrap(_Shared(layout, Stencil(layout, device, lanes=1), meter))

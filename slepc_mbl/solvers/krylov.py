@@ -32,9 +32,12 @@ class InaccurateError(ConvergenceError):
 def run_eps(eps: SLEPc.EPS) -> None:
     try:
         eps.solve()
-    except BaseException:
+    except BaseException as error:
         eps.incRef()  # destroying an interrupted EPS crashes SLEPc, so let it leak
-        raise
+        # Newer petsc4py wraps what our callbacks raise.
+        while isinstance(error, PETSc.Error) and (inner := error.__cause__ or error.__context__):
+            error = inner
+        raise error from None
 
 
 def new_eps(problem: Problem, matrix: PETSc.Mat) -> SLEPc.EPS:

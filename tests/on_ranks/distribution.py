@@ -30,7 +30,7 @@ for kind in ("shell", "aij"):
         x.array = whole[rows]
         matrix.mult(x, y)
         np.testing.assert_allclose(y.array, (Oracle.of(chain).sparse @ whole)[rows], atol=1e-12)
-        assert chain.L < 13 or y.getLocalSize() < 1.3 * chain.dimension / world.size
+        assert y.getLocalSize() <= chain.dimension / world.size + 252  # the longest segment
         for owned in (x, y, matrix):
             owned.destroy()
 

@@ -1,0 +1,51 @@
+"""Run the chosen benchmarks, and print their tables as Markdown."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from benchmarks import ensembles, solvers
+from benchmarks.harness import python
+
+
+def kernels(settings: argparse.Namespace) -> None:
+    """H·x and the block step beside SciPy's CSR product (20 s)."""
+    print(python(["-m", "benchmarks.kernels", settings.device]), end="", flush=True)
+
+
+_SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(kernels, solvers.sinvert, solvers.preconditioners, solvers.memory, solvers.chebyshev),
+        *(solvers.ranks, ensembles.ensemble, ensembles.storage, solvers.large),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="run/benchmark",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        epilog="\n".join(f"{name:16} {section.__doc__}" for name, section in _SECTIONS.items()),
+    )
+    parser.add_argument("sections", nargs="*", help="by default, all but `large`")
+    parser.add_argument("--lengths", type=int, nargs="+", help="L, for the solver sections")
+    parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="for our side")
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark"), help="for the plot")
+    settings = parser.parse_args()
+    if unknown := set(settings.sections) - set(_SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(_SECTIONS)}")
+    if settings.device == "cuda":
+        probe = "from slepc_mbl.operators.select import cuda_obstacle; print(cuda_obstacle() or '')"
+        if obstacle := python(["-c", probe]).strip():
+            print(f"Skipped: {obstacle}.")
+            return
+    settings.out.mkdir(parents=True, exist_ok=True)
+    for name in settings.sections or list(_SECTIONS)[:-1]:
+        _SECTIONS[name](settings)
+    if (settings.out / "solvers.jsonl").exists():
+        solvers.plot(settings.out)
+
+
+main()

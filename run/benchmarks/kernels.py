@@ -1,0 +1,74 @@
+"""H·x and the block step beside SciPy's CSR product, in nanoseconds for each row and vector."""
+
+from __future__ import annotations
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from benchmarks.harness import table
+from slepc_mbl import Chain
+from slepc_mbl.kernels.tables import LANES, Step
+from slepc_mbl.model.disorder import draw_fields
+from slepc_mbl.operators.assembled import local_rows
+from slepc_mbl.operators.blocks import VecBlocks
+from slepc_mbl.operators.cpu_blocks import cpu_blocks
+from slepc_mbl.operators.layout import Layout
+from slepc_mbl.operators.meter import Meter
+from slepc_mbl.operators.select import select_device
+from slepc_mbl.operators.shell import shell_matrix
+from slepc_mbl.request import Request
+
+_ROUNDS, _ROWS_A_ROUND = 21, 4_000_000
+
+
+def measure(L: int, device_name: str) -> tuple[object, ...]:
+    device = select_device(Request(device=device_name), False, MPI.COMM_SELF, print)
+    layout = Layout(Chain(draw_fields(0, L, 3.0, "uniform", 0)), MPI.COMM_SELF)
+    n, csr, shell = layout.dimension, local_rows(layout), shell_matrix(layout, device, Meter())
+    values = np.random.default_rng(0).normal(size=(LANES, n))
+    x, y = shell.createVecs()
+    x.setRandom()
+    on_cpu = device.name == "cpu"
+    blocks = (
+        cpu_blocks(layout, Meter(), 2, False) if on_cpu else VecBlocks(layout, Meter(), device, 2)
+    )
+    blocks.load(blocks.work[0], values)
+    step = Step(0.0, 1 / (2 * L), subtract=True)
+
+    def recurrence() -> None:
+        blocks.step(blocks.work[0], blocks.work[1], step)
+        blocks.work.reverse()
+
+    def timed(operation: Callable[[], object], vectors: int) -> float:
+        repeats, started = max(2, _ROWS_A_ROUND // n), time.perf_counter()
+        for _ in range(repeats):
+            operation()
+        if not on_cpu:
+            x.dot(y)  # waits for the device
+        return (time.perf_counter() - started) / (repeats * vectors * n) * 1e9
+
+    # Taking turns lets a noisy machine slow all three alike.
+    rounds = [
+        (
+            timed(lambda: csr @ values[0], 1),
+            timed(lambda: shell.mult(x, y), 1),
+            timed(recurrence, LANES),
+        )
+        for _ in range(_ROUNDS)
+    ]
+    scipy, single, block = map(statistics.median, zip(*rounds, strict=True))
+    return L, scipy, single, f"{scipy / single:.1f}×", block, f"{scipy / block:.1f}×"
+
+
+if __name__ == "__main__":
+    header = ("L", "SciPy CSR", "Shell matrix", "Ratio", "Block step", "Ratio")
+    table(
+        "Nanoseconds for each row and vector",
+        header,
+        (measure(L, sys.argv[1]) for L in (16, 18, 20, 22)),
+    )
