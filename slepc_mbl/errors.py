@@ -11,3 +11,10 @@ class ConvergenceError(RuntimeError):
 
 class StorageError(OSError):
     """A results file that could not be written to."""
+
+
+def root_cause(error: BaseException) -> BaseException:
+    """Newer petsc4py and slepc4py wrap an error in their own, or in a SystemError."""
+    while error.__cause__ and (isinstance(error, SystemError) or hasattr(error, "ierr")):
+        error = error.__cause__
+    return error

@@ -24,11 +24,17 @@ one_and_three = pytest.mark.parametrize("ranks", [1, 3])
         ("-mbl_L 34", "64-bit-indices"),
         ("-mbl_L 26 -mbl_solver chebyshev -eps_nev 50000", "It would fit with"),
         ("-mbl_ranks_per_sample 2", "doesn't divide"),
-        ("-mbl_L 10 -st_ksp_type minrez", "minrez"),
     ],
 )
 def test_bad_input_gets_one_message_and_leaves_no_file(ranks, options, phrase):
     refused(options, phrase, ranks=ranks)
+    assert os.listdir() == []
+
+
+@pytest.mark.petsc
+@one_and_three
+def test_option_that_petsc_rejects_gets_one_message(ranks):
+    refused("-mbl_L 10 -st_ksp_type minrez", "KSP type minrez", ranks=ranks)
     assert os.listdir() == []
 
 

@@ -29,8 +29,8 @@ def test_main_job_and_what_petsc_shows_of_it(ranks):
     assert_matches_oracle(sample, Oracle(sample.fields), 6)
     for phrase in ("matrix-free XXZ", "row-norm", "EPS nconv", "MBLMatMult", "MBLRowNormPC"):
         assert phrase in output
-    assert f"{sample.energies[0]:.12f}" in output and "Warning" not in output
-    assert f"on {ranks} rank(s) each" in output
+    assert f"{sample.energies[0]:.12f}" in output and "unused" not in output
+    assert "Warning" not in output and f"on {ranks} rank(s) each" in output
 
 
 def test_direct_solver_over_ranks():

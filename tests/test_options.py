@@ -179,6 +179,7 @@ def test_length_settles_an_ambiguous_comma():
         ("0,05,-0,3,1,2", "line 1: commas seem to both"),
         ("0,1,2\n0.1,0.2,0.3", "line 1: this row counts up"),
         ("site h\n1 0.5\n2 0.7\n3 0.1", "line 2: the first column counts up"),
+        ("h1,h2,h3\n0.1,0.2,\n0.3,0.4,", "line 2: ''"),
         ("only a title\n", "no numbers"),
         ("", "no numbers"),
     ],

@@ -15,7 +15,7 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from slepc_mbl.errors import InputError, StorageError
+from slepc_mbl.errors import InputError, StorageError, root_cause
 from slepc_mbl.machine.launcher import place_in_launch
 
 _PETSC_OUT_OF_MEMORY = 55
@@ -65,7 +65,7 @@ class Ending:
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
         if error is None:
             return False
-        status, message = _describe(error)
+        status, message = _describe(root_cause(error))
         if isinstance(error, InputError) and not self.solving:
             if self._rank == 0:
                 self._report(f"Error: {message}")

@@ -14,7 +14,7 @@ from slepc_mbl.machine.launcher import place_in_launch
 from slepc_mbl.machine.ranks import from_root, place_on_node
 from slepc_mbl.options.settings import Settings, settings_from
 from slepc_mbl.options.sources import as_arguments, gather_options
-from slepc_mbl.options.table import help_text
+from slepc_mbl.options.table import OPTIONS, help_text
 
 
 def read_settings(arguments: Sequence[str]) -> Settings | None:
@@ -38,7 +38,8 @@ def read_settings(arguments: Sequence[str]) -> Settings | None:
 
 
 def start_petsc(settings: Settings) -> None:
-    options = settings.options | {"skip_petscrc": ""}  # already merged, like PETSC_OPTIONS
+    # We report unused options ourselves, and have merged in .petscrc and PETSC_OPTIONS.
+    options = {"options_left": "0"} | settings.options | {"skip_petscrc": ""}
     os.environ.pop("PETSC_OPTIONS", None)
     if settings.request.device == "cuda":
         options = petsc_defaults(place_on_node(MPI.COMM_WORLD)[0], count_gpus()) | options
@@ -53,6 +54,8 @@ def start_petsc(settings: Settings) -> None:
             f"petsc4py and slepc4py can't be loaded ({error}). Run run/setup, then "
             "`source .venv/bin/activate`."
         ) from None
+    for name in OPTIONS:
+        PETSc.Options().hasName(name)  # marks it as used, for -options_left
     # Only PETSc's stand-in for MPI has this symbol.
     serial = hasattr(ctypes.CDLL(PETSc.__file__), "Petsc_MPI_Init")
     if serial or PETSc.COMM_WORLD.size != MPI.COMM_WORLD.size:

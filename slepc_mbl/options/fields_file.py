@@ -78,7 +78,7 @@ def _splitter(lines: list[_Line], L: int | None) -> Callable[[str], list[str]]:
     if '"' in whole:
         unquoted = re.sub(r'"[^"]*"', "", whole)
         return _split_at(next((mark for mark in ",\t" if mark in unquoted), " "))
-    if re.search(r",[ \t]|[ \t],", whole):
+    if re.search(r",[ \t]|[ \t],", whole) or ("," in whole and re.search(r"\.\d*,\S*\.", whole)):
         return _split_at(",") if "." in whole else lambda text: re.split(r",\s+|\s+,|,$", text)
     # Doubled tabs only align the columns if all lines have them alike; else a cell is empty.
     tab_patterns = {tuple(re.findall(r"\t+", line.text.rstrip())) for line in lines}
@@ -89,11 +89,14 @@ def _splitter(lines: list[_Line], L: int | None) -> Callable[[str], list[str]]:
     return _split_at(",")
 
 
-def _cells(lines: list[_Line], L: int | None) -> list[list[str]]:
+def _cells(lines: list[_Line], heading: str, L: int | None) -> list[list[str]]:
     split = _splitter(lines, L)
     rows = [[cell.strip() for cell in split(line.text)] for line in lines]
+    names = split(heading) if heading else []
     for row in rows:
-        while row and not row[-1]:
+        # Stray separators are dropped, but not an empty cell under a column's name.
+        named = len(names) == len(row) and names[-1].strip()
+        while row and not row[-1] and not named:
             row.pop()
     while all(row and not row[0] for row in rows):
         rows = [row[1:] for row in rows]
@@ -128,8 +131,8 @@ def _numbers(line: _Line, cells: list[str], decimal_points: bool) -> list[float]
         raise _LineError(line.number, f"{error}. Mend it, or start the line with #") from None
 
 
-def _table(lines: list[_Line], L: int | None) -> np.ndarray:
-    rows = _cells(lines, L)
+def _table(lines: list[_Line], heading: str, L: int | None) -> np.ndarray:
+    rows = _cells(lines, heading, L)
     decimal_points = any("." in line.text for line in lines)
     table = []
     for line, cells in zip(lines, rows, strict=True):
@@ -151,7 +154,7 @@ def read_fields(path: str, L: int | None = None) -> np.ndarray:
         first = next((i for i, line in enumerate(lines) if not _is_heading(line.text)), None)
         if first is None:
             raise InputError(f"The fields file {path} holds no numbers. Give it a sample a row.")
-        return _table(lines[first:], L)
+        return _table(lines[first:], lines[first - 1].text if first else "", L)
     except _LineError as error:
         raise InputError("{}, line {}: {}.".format(path, *error.args)) from None
     except csv.Error as error:

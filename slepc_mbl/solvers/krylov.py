@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.errors import ConvergenceError, root_cause
 from slepc_mbl.operators.device import host_array
 from slepc_mbl.sizing import GUARD_LEVELS, krylov_basis_size
 from slepc_mbl.solvers.polish import polish
@@ -34,10 +34,7 @@ def run_eps(eps: SLEPc.EPS) -> None:
         eps.solve()
     except BaseException as error:
         eps.incRef()  # destroying an interrupted EPS crashes SLEPc, so let it leak
-        # Newer petsc4py wraps what our callbacks raise.
-        while isinstance(error, PETSc.Error) and (inner := error.__cause__ or error.__context__):
-            error = inner
-        raise error from None
+        raise root_cause(error) from None
 
 
 def new_eps(problem: Problem, matrix: PETSc.Mat) -> SLEPc.EPS:
