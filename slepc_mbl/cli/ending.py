@@ -31,6 +31,8 @@ def _describe(error: BaseException) -> tuple[int, str]:
         return 2, str(error)
     if isinstance(error, StorageError):
         return 1, str(error)
+    if isinstance(error, BrokenPipeError):
+        return 1, "The program that read our output has closed it."
     if isinstance(error, MemoryError) or petsc_code == _PETSC_OUT_OF_MEMORY:
         return 1, "Out of memory. Run fewer ranks on each node, or raise -mbl_ranks_per_sample."
     if petsc_code is not None:

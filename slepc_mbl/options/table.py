@@ -83,7 +83,7 @@ def refuse_misspelt(given: Mapping[str, str]) -> None:
     for name in given:
         if name in OPTIONS:
             continue
-        if f"mbl_{name}" in OPTIONS:
+        if f"mbl_{name}" in OPTIONS and name != "mat_type":  # PETSc has that one too
             nearest = [f"mbl_{name}"]
         elif name.startswith("mbl") or sorted(name[:4]) == sorted("mbl_"):
             slepc_name = {"eps" + name[3:]} & OPTIONS.keys()
