@@ -84,8 +84,8 @@ def memory(job: Job, ranks: int) -> tuple[float, float]:
         )
     if request.device == "cpu":
         return host + basis + (request.solver == "sinvert") * iteration, 0.0
-    # On a GPU, the eigenvectors come to the host, where sinvert copies them to deflate.
-    host += (2 if request.solver == "sinvert" else 1) * nev * vector
+    # On a GPU, the eigenvectors come to the host.
+    host += nev * vector
     if request.basis_memory == "host":
         return host + basis, iteration + tables
     return host, iteration + tables + basis + nev * vector

@@ -1,12 +1,17 @@
-"""How much memory this process's node, and its job, can still give."""
+"""How much memory this process's node, and its job, can still give; and giving some back."""
 
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import mmap
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+_LIBC = ctypes.CDLL(None)
 
 # controller named in /proc/self/cgroup: mount point, limit, usage, reclaimable part of the usage
 _HIERARCHIES = {
@@ -41,3 +46,11 @@ def cgroup_headrooms(root: Path = Path("/")) -> Iterator[int]:
 
 def available_bytes() -> int:
     return min([psutil.virtual_memory().available, *cgroup_headrooms()])
+
+
+def discard(array: np.ndarray) -> None:
+    """Give a contiguous array's pages back to the system. It stays usable, but loses its values."""
+    first = -(-array.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    last = (array.ctypes.data + array.nbytes) // mmap.PAGESIZE * mmap.PAGESIZE
+    if last > first:
+        _LIBC.madvise(ctypes.c_void_p(first), ctypes.c_size_t(last - first), mmap.MADV_DONTNEED)

@@ -17,7 +17,7 @@ from slepc_mbl.operators.device import host_array
 if TYPE_CHECKING:
     from slepc_mbl.operators.cuda import CudaDevice
 
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 2048
 
 
 def combine_in_place(vectors: np.ndarray, first: int, coefficients: np.ndarray) -> None:

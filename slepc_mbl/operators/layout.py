@@ -66,6 +66,9 @@ class Layout:
             self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
+    def project_out(self, orthonormal: np.ndarray, vector: np.ndarray) -> None:
+        vector -= self.sum(orthonormal @ vector) @ orthonormal
+
     def agree(self, compute: Callable[[], Result]) -> Result:
         """Compute on one rank for all, since LAPACK may pick different signs on different CPUs."""
         if self.comm.size == 1:

@@ -7,6 +7,7 @@ EPS may keep host vectors while the inner solver works on the device.
 
 from __future__ import annotations
 
+import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -28,6 +29,7 @@ class InnerSolve:
         self._problem, self._eps, self._inner = problem, eps, inner
         self._failure: ConvergenceError | None = None
         self._solves = 0
+        self._known: np.ndarray | None = None
         self._solution = None
         if problem.basis_device is not problem.device:
             matrix = problem.own(shell_matrix(problem.layout, problem.device, problem.meter))
@@ -52,8 +54,15 @@ class InnerSolve:
             self._record()
         if self._failure is not None:
             b.copy(x)
-        elif self._solution is not None:
+            return
+        if self._solution is not None:
             host_array(x, "w")[:] = host_array(self._solution, "r")
+        if self._known is not None:
+            self._problem.layout.project_out(self._known, host_array(x, "rw"))
+
+    def deflate(self, known: np.ndarray) -> None:
+        """Keep later solutions orthogonal to these eigenvectors."""
+        self._known = known
 
     def _record(self) -> None:
         inner, meter = self._inner, self._problem.meter

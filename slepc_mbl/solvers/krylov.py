@@ -7,13 +7,15 @@ nothing more in the window.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from itertools import chain
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from slepc_mbl.errors import ConvergenceError, root_cause
+from slepc_mbl.machine.memory import discard
 from slepc_mbl.operators.device import host_array
 from slepc_mbl.sizing import GUARD_LEVELS, krylov_basis_size
 from slepc_mbl.solvers.polish import polish
@@ -46,66 +48,81 @@ def new_eps(problem: Problem, matrix: PETSc.Mat) -> SLEPc.EPS:
     return eps
 
 
+class Inner(Protocol):
+    """The linear solver inside an EPS."""
+
+    def raise_failure(self) -> None: ...
+    def deflate(self, known: np.ndarray) -> None: ...
+
+
 def _converged_vectors(problem: Problem, eps: SLEPc.EPS) -> np.ndarray:
-    """A view of the EPS's own basis where possible: a copy would raise the peak memory by half."""
-    count, rows = eps.getConverged(), problem.layout.rows
+    """The EPS's basis is emptied as they are copied, so that the peak memory doesn't rise."""
     basis = eps.getBV()
-    columns = []
-    in_place = problem.basis_device.name == "cpu" and basis.getType() in ("svec", "mat")
-    for index in range(count):
+    vectors = np.empty((eps.getConverged(), problem.layout.rows))
+    on_host = problem.basis_device.name == "cpu"
+    for index in reversed(range(basis.getSizes()[1] if on_host else len(vectors))):
         column = basis.getColumn(index)
-        entries = host_array(column, "rw" if in_place else "r")
-        columns.append(entries.ctypes.data if in_place else entries.copy())
-        del entries
+        if index < len(vectors):
+            vectors[index] = host_array(column, "r")
+        if on_host:
+            discard(host_array(column, "w"))
         basis.restoreColumn(index, column)
     basis.destroy()
-    if not in_place or rows == 0:
-        return np.array(columns).reshape(count, rows) if rows else np.empty((count, 0))
-    stride = columns[1] - columns[0] if count > 1 else 8 * rows
+    return vectors
 
-    class Storage:
-        __array_interface__ = {  # noqa: RUF012
-            "version": 3,
-            "typestr": "<f8",
-            "shape": (count, rows),
-            "strides": (stride, 8),
-            "data": (columns[0], False),
-        }
 
-    return np.asarray(Storage())
+def _deflate(problem: Problem, eps: SLEPc.EPS, known: np.ndarray, inner: Inner | None) -> None:
+    layout = problem.layout
+
+    def as_vec(values: np.ndarray) -> PETSc.Vec:
+        vector = problem.basis_device.zeros(layout.comm, layout.rows)
+        host_array(vector, "w")[:] = values
+        return vector
+
+    # The default start is the same each time, and has no part in the copies that it missed.
+    start = problem.random.standard_normal(layout.rows)
+    layout.project_out(known, start)
+    vectors = [as_vec(start)]
+    eps.setInitialSpace(vectors)
+    if inner is None:
+        vectors += map(as_vec, known)
+        eps.setDeflationSpace(vectors[1:])
+    else:
+        inner.deflate(known)  # SLEPc would keep two more copies of them
+    for vector in vectors:
+        vector.destroy()
 
 
 def _solve_for(
-    problem: Problem, eps: SLEPc.EPS, count: int, known: np.ndarray, diagnose: Callable[[], None]
+    problem: Problem, eps: SLEPc.EPS, count: int, known: np.ndarray, inner: Inner | None
 ) -> np.ndarray:
-    room = problem.layout.dimension - len(known)
+    room, options = problem.layout.dimension - len(known), PETSc.Options()
     count = min(count, room)
-    chosen = PETSc.Options().getInt(f"{eps.getOptionsPrefix() or ''}eps_ncv", 0)
+    chosen = options.getInt("eps_ncv", 0)
     # Explicit restarts throw the basis away, so those methods get room to need none.
     usual = krylov_basis_size(count) * (2 if eps.getType() in ("lanczos", "arnoldi") else 1)
     size = min(room, max(chosen, count + 1) if chosen else usual)
-    projected = PETSc.Options().getInt(f"{eps.getOptionsPrefix() or ''}eps_mpd", size)
-    eps.setDimensions(count, size, min(size, projected))
-    vectors = [problem.basis_device.zeros(problem.layout.comm, len(row)) for row in known]
-    for vector, row in zip(vectors, known, strict=True):
-        host_array(vector, "w")[:] = row
-    if vectors:
-        eps.setDeflationSpace(vectors)
-        # The default start is the same each time, and has no part in the copies that it missed.
-        start = problem.basis_device.zeros(problem.layout.comm, problem.layout.rows)
-        host_array(start, "w")[:] = problem.random.standard_normal(problem.layout.rows)
-        eps.setInitialSpace([start])
-        vectors.append(start)
-    for vector in vectors:
-        vector.destroy()
+    eps.setDimensions(count, size, min(size, options.getInt("eps_mpd", size)))
+    if len(known):
+        _deflate(problem, eps, known, inner)
     run_eps(eps)
-    diagnose()
+    if inner is not None:
+        inner.raise_failure()
     if eps.getConverged() < count:
         raise ConvergenceError(
             f"The eigensolver (EPS {eps.getType()}) stopped after {eps.getIterationNumber()} "
             f"iterations with {eps.getConverged()} of {count} pairs. Raise -eps_max_it or -eps_ncv."
         )
     return _converged_vectors(problem, eps)
+
+
+def _joined(*parts: np.ndarray) -> np.ndarray:
+    """Like vstack, but the parts are emptied on the way."""
+    joined = np.empty((sum(map(len, parts)), parts[0].shape[1]))
+    for source, destination in zip(chain(*parts), joined, strict=True):
+        destination[:] = source
+        discard(source)
+    return joined
 
 
 def _refined(problem: Problem, vectors: np.ndarray) -> Eigenpairs:
@@ -119,12 +136,12 @@ def _refined(problem: Problem, vectors: np.ndarray) -> Eigenpairs:
 
 
 def nearest_levels(
-    problem: Problem, eps: SLEPc.EPS, shift: float, diagnose: Callable[[], None] = lambda: None
+    problem: Problem, eps: SLEPc.EPS, shift: float, inner: Inner | None = None
 ) -> Eigenpairs:
-    """`eps` finds the levels nearest `shift`. `diagnose` raises if an inner solve has failed."""
+    """`eps` finds the levels nearest `shift`."""
     layout, nev, offset = problem.layout, problem.nev, abs(shift - problem.sigma)
     count = nev + GUARD_LEVELS
-    pairs = _refined(problem, _solve_for(problem, eps, count, np.empty((0, layout.rows)), diagnose))
+    pairs = _refined(problem, _solve_for(problem, eps, count, np.empty((0, layout.rows)), inner))
     complete_to, count = -np.inf, 1
     while len(pairs.energies) < layout.dimension:
         reach = np.sort(distances(problem, pairs))[:nev][-1]
@@ -135,10 +152,10 @@ def nearest_levels(
             on_cpu = problem.device.name == "cpu"  # the probe would be slow beside a GPU
             if on_cpu and finds_nothing(problem, pairs.vectors, reach, known_reach):
                 break
-        known = pairs.vectors.copy()  # the next solve overwrites the EPS's basis
-        found = _refined(problem, _solve_for(problem, eps, count, known, diagnose))
+        known = pairs.vectors
+        found = _refined(problem, _solve_for(problem, eps, count, known, inner))
         complete_to = np.abs(found.energies - shift).min() - offset
-        pairs = rayleigh_ritz(problem, np.vstack((known, found.vectors)))
+        pairs = rayleigh_ritz(problem, _joined(known, found.vectors))
         if len(pairs.energies) <= len(known):
             raise InaccurateError(
                 f"The eigensolver (EPS {eps.getType()}) keeps returning the same levels, so some "

@@ -34,7 +34,7 @@ def finds_nothing(problem: Problem, known: np.ndarray, reach: float, known_reach
 
     def without_known(vectors: np.ndarray) -> np.ndarray:
         for vector in vectors:
-            vector -= layout.sum(known @ vector) @ known
+            layout.project_out(known, vector)
         return vectors
 
     blocks = problem.host_blocks

@@ -104,7 +104,7 @@ def _solve_at(problem: Problem, matrix: PETSc.Mat, shift: float, tol: float) -> 
         outer.setOptionsPrefix("st_outer_")
         problem.own(outer.getPC()).setType(PETSc.PC.Type.NONE)
         transform.setKSP(outer)
-        return nearest_levels(problem, eps, shift, context.raise_failure)
+        return nearest_levels(problem, eps, shift, context)
 
 
 def _level_spacing(problem: Problem) -> float:
