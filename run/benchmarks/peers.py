@@ -46,7 +46,9 @@ def pardiso(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]
     return pairs
 
 
-def _slepc(matrix: sparse.csr_matrix, configure: Callable[[SLEPc.EPS], None]) -> Pairs:
+def _slepc(
+    matrix: sparse.csr_matrix, sigma: float, configure: Callable[[SLEPc.EPS], None]
+) -> Pairs:
     assembled = PETSc.Mat().createAIJ(
         matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data)
     )
@@ -59,8 +61,10 @@ def _slepc(matrix: sparse.csr_matrix, configure: Callable[[SLEPc.EPS], None]) ->
     configure(eps)
     eps.solve()
     vector, energies = assembled.createVecRight(), []
-    vectors = np.empty((min(NEV, eps.getConverged()), matrix.shape[0]))
-    for index, row in enumerate(vectors):
+    # An interval solver returns more than were asked for, and not in order of distance.
+    nearest = sorted(range(eps.getConverged()), key=lambda i: abs(eps.getEigenvalue(i) - sigma))
+    vectors = np.empty((len(nearest[:NEV]), matrix.shape[0]))
+    for index, row in zip(nearest, vectors, strict=False):
         energies.append(eps.getEigenpair(index, vector).real)
         row[:] = vector.getArray()
     for owned in (eps, assembled, vector):
@@ -83,7 +87,7 @@ def mumps(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) 
         ksp.getPC().setFactorSolverType("mumps")
         PETSc.Options().setValue("st_mat_mumps_icntl_14", 50)
 
-    return _slepc(matrix, configure)
+    return _slepc(matrix, sigma, configure)
 
 
 def stock_minres(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, float]) -> Pairs:
@@ -100,7 +104,7 @@ def stock_minres(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, fl
         ksp.setTolerances(rtol=TOL / 10, max_it=40 * len(norms))
         ksp.getPC().setType("jacobi")
 
-    return _slepc(matrix, configure)
+    return _slepc(matrix, sigma, configure)
 
 
 def slepc_filter(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, float]) -> Pairs:
@@ -118,7 +122,7 @@ def slepc_filter(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, fl
         transform.setFilterRange(edges[0] - 0.01, edges[1] + 0.01)
         transform.setFilterDegree(int(1.5 * (edges[1] - edges[0]) / reach))
 
-    return _slepc(matrix, configure)
+    return _slepc(matrix, sigma, configure)
 
 
 PEERS = {peer.__name__: peer for peer in (pardiso, mumps, superlu, slepc_filter, stock_minres)}

@@ -119,7 +119,7 @@ def memory(settings: Namespace) -> None:
 
     def rows() -> Iterator[Any]:
         for L in settings.lengths or (16, 18):
-            # Strong disorder shortens the solve; the vectors that it holds are the same.
+            # Strong disorder shortens the solve, and needs the same basis.
             result, n = solve("sinvert", L, h=100, options=_ours(settings)), _dimension(L)
             above = result["peak"] - result["start_up"]
             yield L, n, above / 1e6, f"{above / (8 * n):.0f}", 8 * 139 * n / 1e6
