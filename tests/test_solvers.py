@@ -69,8 +69,9 @@ def test_any_tolerance_gives_the_same_levels(petsc_options, solver, tol):
     assert_nearest_levels(sample.energies, Oracle.of(chain).levels(), sample.target, 10, 1e-9)
 
 
-# The later seeds have wide windows, whose outer levels need a well orthogonalized basis.
-@pytest.mark.parametrize("seed", [*range(20, 45), 57, 65, 127, 148])
+# Seeds 57 to 148 have wide windows, whose outer levels need a well orthogonalized basis.
+# 551 and 897 have dozens of levels within 1e-7 of the target.
+@pytest.mark.parametrize("seed", [*range(20, 45), 57, 65, 127, 148, 551, 897])
 def test_sweep(seed):
     check_problem(seed)
 

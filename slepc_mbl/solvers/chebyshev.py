@@ -36,6 +36,7 @@ _SATURATED = 5e-8  # novelty at which the pairs are worth testing
 _PROGRESS = 2.0  # the least fall in the residual that is worth going on for
 _WIDENINGS_FOR_ACCURACY = 2
 _EXHAUSTED = 1e-6  # novelty of a fresh random block, below which the band has no unseen level
+_SPENT = 1e-10  # and below which it no longer even cleans the levels that were seen faintly
 _TRUSTED_GAIN = 1e-3  # a level that passes the filter less well than this could go unseen
 _POLISHABLE = 1e-9  # of the spectrum's radius
 _DEFAULT_MAX_IT = 100_000
@@ -64,7 +65,11 @@ class _Search:
         self._max_it = PETSc.Options().getInt("eps_max_it", _DEFAULT_MAX_IT)
         self._extensions = 0
         self._starts = 0
-        self._exhausted = False
+        self._fresh_novelty = math.inf
+
+    @property
+    def _exhausted(self) -> bool:
+        return self._fresh_novelty < _EXHAUSTED
 
     def run(self) -> tuple[Eigenpairs | None, bool]:
         """The pairs, or None if the band is too narrow for them; and whether they converged."""
@@ -80,7 +85,7 @@ class _Search:
             before, worst = worst, pairs.residuals.max()
             converged = worst <= self._goal and len(pairs.energies) == problem.nev
             complete = converged and (self._exhausted or not self._may_hide_copies(pairs))
-            if complete or (self._exhausted and worst > before / _PROGRESS):
+            if complete or (self._fresh_novelty < _SPENT and worst > before / _PROGRESS):
                 return (pairs, converged) if self._covers_window(pairs) else (None, False)
             self._expect(sampled=2 * self._batch)
 
@@ -120,7 +125,7 @@ class _Search:
             if fresh or space.unsettled >= (space.panel if far_to_go else self._batch):
                 novelty = self._extend()
                 if fresh:
-                    self._exhausted = novelty < _EXHAUSTED
+                    self._fresh_novelty = novelty
                 if self._exhausted or novelty < _SATURATED:
                     yield
             previous, current = advance(blocks, previous, current, spectrum.step(), self._stride)
