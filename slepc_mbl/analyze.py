@@ -9,28 +9,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from slepc_mbl.analysis import tables
-from slepc_mbl.analysis.averages import merge, refuse_mixed_models
-from slepc_mbl.analysis.crossings import Window, find_crossings
-from slepc_mbl.analysis.curves import families
+from slepc_mbl.analysis.averages import Ensemble, merge, refuse_mixed_models
+from slepc_mbl.analysis.crossings import Crossing, Window, find_crossings
+from slepc_mbl.analysis.curves import Family, families
 from slepc_mbl.analysis.figures import write_figures
-from slepc_mbl.errors import InputError
+from slepc_mbl.errors import InputError, lost_output
 from slepc_mbl.machine.launcher import place_in_launch
 from slepc_mbl.storage.reader import load
 
 
-def _analyze(paths: Sequence[str], folder: Path, window: Window) -> None:
-    files = {path: load(path) for path in paths}
-    refuse_mixed_models(files)
-    ensembles = merge(list(files.values()))
-    notes = tables.failure_lines(ensembles, with_reasons=True) + tables.coverage_lines(ensembles)
-    print(*tables.summary_lines(ensembles), *notes, sep="\n")
-    if not any(ensemble.samples for ensemble in ensembles):
-        raise InputError("No sample has finished, so there is nothing to average. Resume the run.")
-    crossings = {family: find_crossings(family, window) for family in families(ensembles)}
-    for family, found in crossings.items():
-        print("", *tables.crossing_lines(family, found), sep="\n")
-    if not crossings:
-        print("\nNo figures: they need values of h. Label given fields with -mbl_h.")
+def _write(
+    folder: Path, ensembles: list[Ensemble], crossings: dict[Family, list[Crossing]]
+) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tables.write_csv_files(folder, ensembles, crossings)
@@ -39,7 +29,26 @@ def _analyze(paths: Sequence[str], folder: Path, window: Window) -> None:
             write_figures(folder, f"_{label}" if len(crossings) > 1 else "", family, found)
     except OSError as error:
         raise InputError(f"{folder} can't be written: {error.strerror}. Change --out.") from None
-    print(f"\nWritten to {folder}{os.sep}")
+
+
+def _analyze(paths: Sequence[str], folder: Path, window: Window) -> None:
+    files = {path: load(path) for path in {os.path.realpath(p): p for p in paths}.values()}
+    refuse_mixed_models(files)
+    ensembles = merge(list(files.values()))
+    lines = tables.summary_lines(ensembles) + tables.failure_lines(ensembles, with_reasons=True)
+    lines += tables.coverage_lines(ensembles, {results.physics.nev for results in files.values()})
+    try:
+        if not any(ensemble.samples for ensemble in ensembles):
+            raise InputError("No sample has finished: there is nothing to average. Resume the run.")
+        crossings = {family: find_crossings(family, window) for family in families(ensembles)}
+        for family, found in crossings.items():
+            lines += ["", *tables.crossing_lines(family, found)]
+        if not crossings:
+            lines += ["", "No figures: they need values of h. Label given fields with -mbl_h."]
+        _write(folder, ensembles, crossings)
+        lines += ["", f"Written to {folder}{os.sep}"]
+    finally:
+        print(*lines, sep="\n", flush=True)  # last, so that `| head` can't cost the files
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -66,6 +75,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        return 1
+    except OSError as error:
+        if not (message := lost_output(error)):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes again at exit
+        print(f"Error: {message}", file=sys.stderr)
+        return 1
     return 0
 
 

@@ -1,5 +1,7 @@
 """The failures that users are told about, each with its cause and its mend."""
 
+import errno
+
 
 class InputError(ValueError):
     """A request that can't be run as given."""
@@ -11,6 +13,15 @@ class ConvergenceError(RuntimeError):
 
 class StorageError(OSError):
     """A results file that could not be written to."""
+
+
+def lost_output(error: BaseException) -> str | None:
+    """The message, if the error is that of printing to a closed pipe or a full disk."""
+    if isinstance(error, BrokenPipeError):
+        return "The program that read our output has closed it."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"Our output can't be written: {error.strerror}. Send it to a disk with room."
+    return None
 
 
 def root_cause(error: BaseException) -> BaseException:

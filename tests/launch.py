@@ -10,6 +10,8 @@ from pathlib import Path
 
 import psutil
 
+from slepc_mbl.machine.launcher import place_in_launch
+
 ROOT = Path(__file__).parent.parent
 RANK_SCRIPTS = ROOT / "tests" / "on_ranks"
 TIMEOUT = 240
@@ -54,6 +56,13 @@ def kill(process):
         wait_for(lambda: all(map(_has_ended, family)))
 
 
+def rank_processes(job):
+    family = psutil.Process(job.pid).children(recursive=True)
+    return {
+        place_in_launch(member.environ())[0]: member for member in family if not member.children()
+    }
+
+
 def _has_ended(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE
@@ -64,8 +73,9 @@ def _has_ended(process):
 def python(arguments, ranks=1, status=0, **keywords):
     with started([str(argument) for argument in arguments], ranks, **keywords) as process:
         out, err = process.communicate(timeout=TIMEOUT)
-    assert process.returncode == status, out + err
-    return out + err
+    output = (out or "") + err
+    assert process.returncode == status, output
+    return output
 
 
 def on_ranks(script, ranks=1, *arguments, **keywords):

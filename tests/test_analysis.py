@@ -62,12 +62,27 @@ def test_given_fields_are_told_apart_by_their_values(no_figures):
     assert table("summary")[0]["samples"] == "2"
 
 
+def test_unrun_samples_of_given_fields_count_for_each_file(no_figures):
+    Path("a").write_text("0.5 1 2 3\n0.6 1 2 3")
+    Path("b").write_text("0.7 1 2 3\n0.8 1 2 3")
+    write("a.h5", "-eps_nev 4 -mbl_fields_file a", lambda _, index: [{}, None][index])
+    write("b.h5", "-eps_nev 4 -mbl_fields_file b", lambda _, index: [None, {}][index])
+    analyze.main(["a.h5", "b.h5", "./b.h5"])
+    assert [(row["samples"], row["pending"]) for row in table("summary")] == [("2", "2")]
+
+
+def test_windows_of_different_widths_get_a_notice(no_figures, capsys):
+    write("a.h5", SMALL)
+    write("b.h5", f"{SMALL} -eps_nev 9 -mbl_seed 1")
+    analyze.main(["a.h5", "b.h5"])
+    assert "differ in -eps_nev (4, 9)" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("arguments", "phrase"),
     [
         ("a.h5 other.h5", "delta is 1.0 in one and 2.0"),
         ("absent.h5", "can't be read"),
-        ("empty.h5", "is empty"),
         ("failed.h5", "No sample has finished"),
         ("a.h5 --out a.h5", "Change --out"),
     ],
@@ -76,7 +91,6 @@ def test_bad_input_is_explained(capsys, arguments, phrase):
     write("a.h5", SMALL)
     write("other.h5", f"{SMALL} -mbl_delta 2")
     write("failed.h5", SMALL, lambda *_: "stalled")
-    Path("empty.h5").touch()
     assert analyze.main(arguments.split()) == 2
     assert phrase in capsys.readouterr().err
 

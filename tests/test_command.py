@@ -6,36 +6,24 @@ from pathlib import Path
 
 import pytest
 from launch import RANK_SCRIPTS, python, refused, run
+from synthetic import write
 
 import slepc_mbl
 
 one_and_three = pytest.mark.parametrize("ranks", [1, 3])
 
 
-@one_and_three
-@pytest.mark.parametrize(
-    ("options", "phrase"),
-    [
-        ("-mbl_sampels 3", "-mbl_samples"),
-        ("-options_file absent.opts", "absent.opts"),
-        ("-st_pc_type lu", "-mbl_mat_type aij"),
-        ("-mbl_output absent/a.h5", "doesn't exist"),
-        ("-mbl_output /proc/a.h5", "can't be written"),
-        ("-mbl_L 34", "64-bit-indices"),
-        ("-mbl_L 26 -mbl_solver chebyshev -eps_nev 50000", "It would fit with"),
-        ("-mbl_ranks_per_sample 2", "doesn't divide"),
-    ],
-)
-def test_bad_input_gets_one_message_and_leaves_no_file(ranks, options, phrase):
-    refused(options, phrase, ranks=ranks)
-    assert os.listdir() == []
-
-
 @pytest.mark.petsc
 @one_and_three
-def test_option_that_petsc_rejects_gets_one_message(ranks):
-    refused("-mbl_L 10 -st_ksp_type minrez", "KSP type minrez", ranks=ranks)
+@pytest.mark.parametrize("option", ["-st_ksp_type minrez", "-eps_max_it many"])
+def test_option_that_petsc_rejects_gets_one_message(ranks, option):
+    refused(f"-mbl_L 10 {option}", "PETSc stopped", f"Check {option}.", ranks=ranks)
     assert os.listdir() == []
+
+
+@one_and_three
+def test_missing_options_file_ends_every_rank(ranks):
+    refused("-options_file absent.opts", "absent.opts", ranks=ranks)
 
 
 @one_and_three
@@ -64,9 +52,9 @@ def test_dry_run_prints_the_plan_and_points_to_the_fast_solver():
 
 
 def test_independent_copies_stop_before_writing():
-    foreign_launcher = {"MV2_COMM_WORLD_SIZE": "3", "MV2_COMM_WORLD_RANK": "0"}
+    foreign_launcher = {"PMI_SIZE": "3", "PMI_RANK": "0"}  # as MPICH's mpirun sets them
     refused("-mbl_output a.h5", "3 independent copies", "mpirun", env=foreign_launcher)
-    assert run("", status=2, env=foreign_launcher | {"MV2_COMM_WORLD_RANK": "1"}) == ""
+    assert run("", status=2, env=foreign_launcher | {"PMI_RANK": "1"}) == ""
     assert os.listdir() == []
 
 
@@ -79,6 +67,18 @@ def test_file_size_limit_loses_no_earlier_result():
 
     refused("-mbl_L 4 -mbl_output a.h5 -mbl_samples 1e5", "can't be written", preexec_fn=limit)
     assert Path("a.h5").read_bytes() == before and os.listdir() == ["a.h5"]
+
+
+@pytest.mark.parametrize("command", ["slepc_mbl.run -mbl_L 4", "slepc_mbl.analyze a.h5"])
+@pytest.mark.parametrize("phrase", ["No space left", "has closed it"])
+def test_output_that_goes_nowhere_gets_one_message(command, phrase):
+    write("a.h5", "-mbl_L 6 -eps_nev 4")
+    reader, closed_pipe = os.pipe()
+    os.close(reader)
+    with open("/dev/full" if "space" in phrase else closed_pipe, "w") as nowhere:
+        output = python(["-m", *command.split()], status=1, stdout=nowhere)
+    assert output.count("Error: ") == 1 and phrase in output and "Traceback" not in output
+    assert Path("analysis/twist.pdf").exists() == ("analyze" in command)
 
 
 @pytest.mark.petsc

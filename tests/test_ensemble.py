@@ -1,11 +1,22 @@
 import os
 import pty
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import TIMEOUT, kill, options_file, refused, run, run_arguments, started, wait_for
+from launch import (
+    TIMEOUT,
+    kill,
+    options_file,
+    rank_processes,
+    refused,
+    run,
+    run_arguments,
+    started,
+    wait_for,
+)
 from oracle import Oracle, assert_matches_oracle
 
 from slepc_mbl import analyze, load
@@ -14,6 +25,8 @@ from slepc_mbl.ensemble import progress
 pytestmark = pytest.mark.petsc
 FAST = options_file("fast.opts")
 ENDLESS = f"{FAST} -mbl_L 8 -eps_nev 5 -mbl_output a.h5 -mbl_samples 200000"
+# Open MPI's own second between SIGTERM and SIGKILL is too short for a loaded machine.
+PATIENT_LAUNCHER = {f"{name}_MCA_odls_base_sigkill_timeout": "3" for name in ("OMPI", "PRTE")}
 
 
 def finished(path="a.h5"):
@@ -73,17 +86,39 @@ def test_kill_then_resume_on_other_rank_counts():
     assert f"{count:,} of {count:,} samples" in run(f"{ENDLESS} -mbl_samples {count}")
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_signal_stops_cleanly(ranks, number):
-    with started(run_arguments(f"{ENDLESS} -mbl_solver sinvert"), ranks) as job:
-        wait_for(lambda: finished() > 3)
-        job.send_signal(number)
-        output = "".join(job.communicate(timeout=TIMEOUT))
+def heed_hangups():
+    """The suite itself may be running under nohup."""
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
+
+
+def assert_stopped_cleanly(job, phrase="to resume"):
+    output = "".join(job.communicate(timeout=TIMEOUT))
     assert job.returncode != 0 and "Traceback" not in output and "PETSC ERROR" not in output
-    # mpirun may kill the ranks, or stop passing on their output, before rank 0 has spoken.
-    assert output.count("to resume") in ((1,) if ranks == 1 else (0, 1))
+    assert output.count("Stopped by SIG") == output.count(phrase) == 1, output
     assert_all_right(load("a.h5")[-3:], 5)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "name"), [(1, "SIGTERM"), (1, "SIGINT"), (1, "SIGHUP"), (3, "SIGTERM"), (3, "SIGINT")]
+)
+def test_signal_stops_cleanly(ranks, name):
+    arguments = run_arguments(f"{ENDLESS} -mbl_solver sinvert")
+    with started(arguments, ranks, PATIENT_LAUNCHER, preexec_fn=heed_hangups) as job:
+        wait_for(lambda: finished() > 3)
+        job.send_signal(signal.Signals[name])
+        assert_stopped_cleanly(job)
+    assert os.listdir() == ["a.h5"]
+
+
+@pytest.mark.parametrize(("order", "phrase"), [((2, 0), "to resume"), ((1,), "SIGTERM")])
+def test_signal_that_reaches_another_rank_first(order, phrase):
+    with started(run_arguments(f"{ENDLESS} -mbl_ranks_per_sample 3"), 3) as job:
+        wait_for(lambda: finished() > 3)
+        processes = rank_processes(job)
+        for rank in order:
+            processes[rank].terminate()
+            time.sleep(0.2)
+        assert_stopped_cleanly(job, phrase)
 
 
 @pytest.mark.parametrize("ranks", [1, 3])

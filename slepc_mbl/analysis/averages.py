@@ -87,8 +87,8 @@ def _ensemble(point: Point, sources: list[Results]) -> Ensemble:
     seen: set[Hashable] = set()
     failures: dict[Hashable, str] = {}
     means, degenerate = [np.empty((len(QUANTITIES), 0))], 0
-    rows_by_seed: dict[int, int] = {}
-    started: set[tuple[int, int]] = set()
+    rows_by_series: dict[Hashable, int] = {}
+    started: set[tuple[Hashable, int]] = set()
     for results in sources:
         done, failed, rows = results.outcomes[point]
         new = []
@@ -103,15 +103,16 @@ def _ensemble(point: Point, sources: list[Results]) -> Ensemble:
             degenerate += int(np.isnan(batch["gap_ratios"]).any(axis=1).sum())
         identities = _identities(results, point, np.array(list(failed), dtype=int))
         failures |= zip(identities, failed.values(), strict=True)
-        seed = results.physics.seed
-        rows_by_seed[seed] = max(rows, rows_by_seed.get(seed, 0))
-        started.update((seed, index) for index in [*done.tolist(), *failed])
+        # Files with one seed share their samples. Given fields are unknown until they are run.
+        series = results if results.physics.disorder == GIVEN_FIELDS else results.physics.seed
+        rows_by_series[series] = max(rows, rows_by_series.get(series, 0))
+        started.update((series, index) for index in [*done.tolist(), *failed])
     return Ensemble(
         point,
         sources[0].physics.dimension(point.L),
         np.hstack(means),
         [reason for identity, reason in failures.items() if identity not in seen],
-        sum(rows_by_seed.values()) - len(started),
+        sum(rows_by_series.values()) - len(started),
         degenerate,
     )
 

@@ -58,8 +58,13 @@ def failure_lines(ensembles: list[Ensemble], with_reasons: bool) -> list[str]:
     return lines
 
 
-def coverage_lines(ensembles: list[Ensemble]) -> list[str]:
+def coverage_lines(ensembles: list[Ensemble], pair_counts: set[int]) -> list[str]:
     lines = []
+    if len(pair_counts) > 1:
+        lines.append(
+            f"Note: the files differ in -eps_nev ({', '.join(map(str, sorted(pair_counts)))}), so "
+            "their samples cover windows of different widths."
+        )
     if pending := sum(ensemble.pending for ensemble in ensembles):
         lines.append(f"Note: {pending:,} sample(s) have not been run yet.")
     if degenerate := sum(ensemble.degenerate for ensemble in ensembles):

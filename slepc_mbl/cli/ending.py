@@ -9,14 +9,15 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import FrameType
 from typing import NoReturn
 
 from mpi4py import MPI
 
-from slepc_mbl.errors import InputError, StorageError, root_cause
+from slepc_mbl.errors import InputError, StorageError, lost_output, root_cause
 from slepc_mbl.machine.launcher import place_in_launch
+from slepc_mbl.options.table import OPTIONS
 
 _PETSC_OUT_OF_MEMORY = 55
 # Unsupported, wrong argument, out of range, incompatible, unknown type, user input.
@@ -24,22 +25,33 @@ _PETSC_BAD_OPTION = (56, 62, 63, 75, 86, 92, 95)
 _PETSC_FRAME = re.compile(r"\(\) (at|line) |^error code|^See https?:")
 
 
-def _describe(error: BaseException) -> tuple[int, str]:
+def _petsc_message(error: BaseException, options: Mapping[str, str]) -> str:
+    lines = (re.sub(r"^\[\d+\] ", "", line).rstrip(". ") for line in str(error).splitlines())
+    cause = ". ".join(line for line in lines if line and not _PETSC_FRAME.search(line))
+    # PETSc quotes a bad value, but not the option that it belongs to.
+    quoted = {word.strip("'\",.") for word in cause.split()} - {""}
+    suspects = [
+        f"-{name} {value}"
+        for name, value in options.items()
+        if name not in OPTIONS and value.lstrip(":") in quoted
+    ]
+    mend = " and ".join(suspects) or "the PETSc and SLEPc options that you set"
+    return f"PETSc stopped: {cause or 'it could not start'}. Check {mend}."
+
+
+def _describe(error: BaseException, options: Mapping[str, str]) -> tuple[int, str]:
     """The exit status, and the message."""
     petsc_code = getattr(error, "ierr", None)
     if isinstance(error, InputError):
         return 2, str(error)
     if isinstance(error, StorageError):
         return 1, str(error)
-    if isinstance(error, BrokenPipeError):
-        return 1, "The program that read our output has closed it."
+    if message := lost_output(error):
+        return 1, message
     if isinstance(error, MemoryError) or petsc_code == _PETSC_OUT_OF_MEMORY:
         return 1, "Out of memory. Run fewer ranks on each node, or raise -mbl_ranks_per_sample."
     if petsc_code is not None:
-        lines = (re.sub(r"^\[\d+\] ", "", line).rstrip(". ") for line in str(error).splitlines())
-        cause = ". ".join(line for line in lines if line and not _PETSC_FRAME.search(line))
-        status = 2 if petsc_code in _PETSC_BAD_OPTION else 1
-        return status, f"PETSc stopped: {cause}. Check the PETSc and SLEPc options that you set."
+        return 2 if petsc_code in _PETSC_BAD_OPTION else 1, _petsc_message(error, options)
     details = "".join(traceback.format_exception(error))
     return 1, f"An unexpected fault on rank {MPI.COMM_WORLD.rank}; please report it.\n{details}"
 
@@ -48,9 +60,13 @@ class Ending:
     """Swallows an InputError that all ranks raise together; any other error ends the process."""
 
     def __init__(self) -> None:
+        self.options: Mapping[str, str] = {}
         self.solving = False  # from then on, ranks can fail alone
         self.wind_up: Callable[[], str] = lambda: ""  # closes the file; returns what it holds
         self._rank = MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else place_in_launch()[0]
+        self._stop_signals = [signal.SIGINT, signal.SIGTERM]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+            self._stop_signals.append(signal.SIGHUP)
 
     def __enter__(self) -> Ending:
         self.catch_signals()
@@ -58,16 +74,22 @@ class Ending:
 
     def catch_signals(self) -> None:
         """PETSc installs its own handlers when it starts, so call this again afterwards."""
-        for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # the write fails instead, and says why
+        for number in self._stop_signals:
             signal.signal(number, self._on_signal)
 
     def _on_signal(self, number: int, _frame: FrameType | None) -> None:
-        self._stop(1, f"Stopped by {signal.Signals(number).name}.", abort=self._rank > 0)
+        message = f"Stopped by {signal.Signals(number).name}."
+        if self._rank == 0:
+            self._stop(1, message, abort=False)
+        # Carry on for a moment: rank 0 can't heed its own signal while it waits for us in MPI.
+        signal.signal(signal.SIGALRM, lambda *_: self._stop(1, message, abort=True))
+        signal.alarm(2)
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
         if error is None:
             return False
-        status, message = _describe(root_cause(error))
+        status, message = _describe(root_cause(error), self.options)
         if isinstance(error, InputError) and not self.solving:
             if self._rank == 0:
                 self._report(f"Error: {message}")
@@ -80,10 +102,11 @@ class Ending:
         state = ""
         with contextlib.suppress(OSError):  # the disk may be why we are here
             state = self.wind_up()
-        os.write(2, f"{message} {state}".rstrip().encode(errors="backslashreplace") + b"\n")
+        with contextlib.suppress(OSError):  # the other ranks must be ended all the same
+            os.write(2, f"{message} {state}".rstrip().encode(errors="backslashreplace") + b"\n")
 
     def _stop(self, status: int, message: str, abort: bool) -> NoReturn:
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in self._stop_signals:
             signal.signal(number, signal.SIG_IGN if self._rank == 0 else signal.SIG_DFL)
         # If all ranks have met the same thing, the first to speak ends the others while they wait.
         if self._rank > 0:
