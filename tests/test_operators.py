@@ -6,7 +6,6 @@ from petsc4py import PETSc
 from strategies import chains, disordered
 
 import slepc_mbl
-from slepc_mbl.operators.layout import require_real_double
 
 pytestmark = pytest.mark.petsc
 
@@ -70,6 +69,7 @@ def test_row_norm_pc_follows_a_new_shift():
 
 
 @pytest.mark.parametrize(("scalar", "phrase"), [(complex, "complex"), (np.float32, "float32")])
-def test_other_scalar_types_are_refused_by_name(scalar, phrase):
+def test_other_scalar_types_are_refused_by_name(monkeypatch, scalar, phrase):
+    monkeypatch.setattr(PETSc, "ScalarType", scalar)
     with pytest.raises(ValueError, match=phrase):
-        require_real_double(scalar)
+        slepc_mbl.hamiltonian(disordered(4))

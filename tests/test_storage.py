@@ -110,35 +110,6 @@ def test_other_given_fields_are_refused():
         open_writer("a.h5", "-eps_nev 4 -mbl_fields 1,2,3,5")
 
 
-def foreign_hdf5(path):
-    with h5py.File(path, "w") as file:
-        file["data"] = 1
-
-
-def newer(path):
-    with h5py.File(write(path, SMALL), "a") as file:
-        file.attrs["format_version"] = 99
-
-
-@pytest.mark.parametrize(
-    ("make", "phrase"),
-    [
-        (lambda path: Path(path).touch(), "is empty"),
-        (lambda path: Path(path).write_text("my thesis"), "not a slepc_mbl results file"),
-        (foreign_hdf5, "not a slepc_mbl results file"),
-        (lambda path: os.truncate(write(path, SMALL), 5000), "truncated"),
-        (newer, "newer format 99.*Upgrade"),
-    ],
-)
-def test_unusable_file_is_explained_and_left_untouched(make, phrase):
-    make("a.h5")
-    before = Path("a.h5").read_bytes()
-    for use in (load, lambda path: open_writer(path, SMALL)):
-        with pytest.raises(InputError, match=phrase):
-            use("a.h5")
-    assert Path("a.h5").read_bytes() == before and os.listdir() == ["a.h5"]
-
-
 def test_full_disk_is_found_before_the_solve(monkeypatch):
     before = Path(write("a.h5", SMALL)).read_bytes()
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))

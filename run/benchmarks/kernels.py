@@ -15,40 +15,38 @@ from slepc_mbl import Chain
 from slepc_mbl.kernels.tables import LANES, Step
 from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.operators.assembled import local_rows
-from slepc_mbl.operators.blocks import VecBlocks
-from slepc_mbl.operators.cpu_blocks import cpu_blocks
 from slepc_mbl.operators.layout import Layout
 from slepc_mbl.operators.meter import Meter
 from slepc_mbl.operators.select import select_device
-from slepc_mbl.operators.shell import shell_matrix
 from slepc_mbl.request import Request
+from slepc_mbl.solvers.problem import Problem
 
 _ROUNDS, _ROWS_A_ROUND = 21, 4_000_000
 
 
 def measure(L: int, device_name: str) -> tuple[object, ...]:
-    device = select_device(Request(device=device_name), False, MPI.COMM_SELF, print)
+    request = Request(solver="chebyshev", device=device_name)
+    device = select_device(request, False, MPI.COMM_SELF, print)
     layout = Layout(Chain(draw_fields(0, L, 3.0, "uniform", 0)), MPI.COMM_SELF)
-    n, csr, shell = layout.dimension, local_rows(layout), shell_matrix(layout, device, Meter())
+    problem = Problem(layout, request, device, Meter())
+    n, csr = layout.dimension, local_rows(layout)
+    shell, blocks = problem.matrix, problem.device_blocks
     values = np.random.default_rng(0).normal(size=(LANES, n))
     x, y = shell.createVecs()
     x.setRandom()
-    on_cpu = device.name == "cpu"
-    blocks = (
-        cpu_blocks(layout, Meter(), 2, False) if on_cpu else VecBlocks(layout, Meter(), device, 2)
-    )
-    blocks.load(blocks.work[0], values)
+    pair = blocks.work[:2]
+    blocks.load(pair[0], values)
     step = Step(0.0, 1 / (2 * L), subtract=True)
 
     def recurrence() -> None:
-        blocks.step(blocks.work[0], blocks.work[1], step)
-        blocks.work.reverse()
+        blocks.step(pair[0], pair[1], step)
+        pair.reverse()
 
     def timed(operation: Callable[[], object], vectors: int) -> float:
         repeats, started = max(2, _ROWS_A_ROUND // n), time.perf_counter()
         for _ in range(repeats):
             operation()
-        if not on_cpu:
+        if device.name != "cpu":
             x.dot(y)  # waits for the device
         return (time.perf_counter() - started) / (repeats * vectors * n) * 1e9
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
-from collections.abc import Sequence
+import pkgutil
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -37,6 +37,20 @@ def read_settings(arguments: Sequence[str]) -> Settings | None:
     return from_root(world, read)
 
 
+def _refuse_missing_plugins(options: Mapping[str, str]) -> None:
+    """petsc4py would look for them only in the middle of a solve, and end with a traceback."""
+    for name, value in options.items():
+        if name.endswith("_python_type"):
+            path, colon, _ = value.rpartition(":")
+            try:
+                os.stat(path) if colon else pkgutil.resolve_name(value)
+            except (ImportError, AttributeError, ValueError, OSError) as error:
+                raise InputError(
+                    f"-{name} {value} can't be loaded ({error}). Check its spelling; our "
+                    "preconditioner is slepc_mbl.RowNormPC."
+                ) from None
+
+
 def start_petsc(settings: Settings) -> None:
     # We report unused options ourselves, and have merged in .petscrc and PETSC_OPTIONS.
     options = {"options_left": "0"} | settings.options | {"skip_petscrc": ""}
@@ -56,10 +70,4 @@ def start_petsc(settings: Settings) -> None:
         ) from None
     for name in OPTIONS:
         PETSc.Options().hasName(name)  # marks it as used, for -options_left
-    # Only PETSc's stand-in for MPI has this symbol.
-    serial = hasattr(ctypes.CDLL(PETSc.__file__), "Petsc_MPI_Init")
-    if serial or PETSc.COMM_WORLD.size != MPI.COMM_WORLD.size:
-        raise InputError(
-            "This PETSc is serial: it was built without MPI, so ranks would run as independent "
-            "copies. Load one with MPI, or make one with `run/setup --build`."
-        )
+    _refuse_missing_plugins(settings.options)

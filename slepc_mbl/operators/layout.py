@@ -13,6 +13,7 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.tables import Links
 from slepc_mbl.model.basis import basis_of
 from slepc_mbl.model.chain import Chain
+from slepc_mbl.operators.build import require_mpi, require_real_double
 
 Result = TypeVar("Result")
 Communicator: TypeAlias = MPI.Intracomm | PETSc.Comm | None
@@ -20,18 +21,9 @@ MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 
 def as_mpi(comm: Communicator) -> MPI.Intracomm:
+    require_mpi()
     comm = PETSc.COMM_WORLD if comm is None else comm
     return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-
-
-def require_real_double(scalar_type: type = PETSc.ScalarType) -> None:
-    scalar: np.dtype = np.dtype(scalar_type)
-    if scalar != np.float64:
-        kind = "complex" if scalar.kind == "c" else "not double-precision"
-        raise InputError(
-            f"This PETSc is {kind} ({scalar}). Load a build with real, double-precision scalars, "
-            "or make one with `run/setup --build`."
-        )
 
 
 class Layout:

@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.operators.build import require_real_double
 from slepc_mbl.operators.device import host_array
-from slepc_mbl.operators.layout import require_real_double
 from slepc_mbl.operators.shell import HeisenbergShell
 from slepc_mbl.operators.shutdown import finalize_before_python
 

@@ -13,7 +13,13 @@ from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, P
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.chain import Chain, count_up_spins
 from slepc_mbl.options.fields_file import read_fields
-from slepc_mbl.options.table import MAX_SAMPLES, parse_option, refuse_misspelt, request_from
+from slepc_mbl.options.table import (
+    MAX_SAMPLES,
+    OPTIONS,
+    parse_option,
+    refuse_misspelt,
+    request_from,
+)
 from slepc_mbl.options.values import MAX_POINTS
 from slepc_mbl.request import Request
 
@@ -90,8 +96,16 @@ def _campaign(given: Mapping[str, str], request: Request) -> Campaign:
     return Campaign(physics, tuple(Point(*values) for values in grid), samples, fields)
 
 
+def _refuse_nan(given: Mapping[str, str]) -> None:
+    """PETSc takes NaN for a tolerance, and then never converges."""
+    for name, value in given.items():
+        if name not in OPTIONS and name.endswith("tol") and value.lstrip("+-").lower() == "nan":
+            raise InputError(f"-{name} {value}: that is not a number. Give one, or drop it.")
+
+
 def settings_from(given: Mapping[str, str]) -> Settings:
     refuse_misspelt(given)
+    _refuse_nan(given)
     request = request_from(given)
     campaign = _campaign(given, request)
     notices = []

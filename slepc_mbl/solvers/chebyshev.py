@@ -16,9 +16,8 @@ from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.tables import LANES, Step
-from slepc_mbl.operators.blocks import Block, Blocks, VecBlocks
+from slepc_mbl.operators.blocks import Block, Blocks
 from slepc_mbl.operators.columns import Columns, DeviceColumns, HostColumns
-from slepc_mbl.request import WORK_BLOCKS
 from slepc_mbl.sizing import GUARD_LEVELS, chebyshev_basis_size, spare_levels
 from slepc_mbl.solvers.band import Band, choose_band
 from slepc_mbl.solvers.filter import BandFilter
@@ -170,13 +169,7 @@ class _Search:
 
 
 def solve_chebyshev(problem: Problem) -> Eigenpairs:
-    layout = problem.layout
-    blocks: Blocks
-    if problem.device.name == "cpu":
-        blocks = problem.host_blocks
-    else:
-        count = WORK_BLOCKS["chebyshev"]
-        blocks = problem.own(VecBlocks(layout, problem.meter, problem.device, count))
+    layout, blocks = problem.layout, problem.device_blocks
     wanted, spare = problem.nev + GUARD_LEVELS, spare_levels(layout.dimension, problem.nev)
     widenings = 0
     while True:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.tables import Step
-from slepc_mbl.operators.blocks import Blocks
+from slepc_mbl.operators.blocks import Blocks, VecBlocks
 from slepc_mbl.operators.cpu_blocks import cpu_blocks
 from slepc_mbl.operators.device import CPU, Device
 from slepc_mbl.operators.layout import Layout
@@ -119,3 +119,10 @@ class Problem:
         """Checks always use the CPU kernel, so they also vouch for a device's results."""
         solver = self.request.solver
         return cpu_blocks(self.layout, self.meter, WORK_BLOCKS[solver], solver == "chebyshev")
+
+    @cached_property
+    def device_blocks(self) -> Blocks:
+        """Those that the Chebyshev recurrence steps."""
+        if self.device.name == "cpu":
+            return self.host_blocks
+        return self.own(VecBlocks(self.layout, self.meter, self.device, WORK_BLOCKS["chebyshev"]))

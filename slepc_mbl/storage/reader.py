@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, overload
 
@@ -26,6 +27,15 @@ class Outcomes(NamedTuple):
     rows: int
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[h5py.File]:
+    try:
+        with schema.open_results(path) as file:
+            yield file
+    except (OSError, RuntimeError) as error:  # HDF5 finds most damage only as it gets there
+        raise schema.damaged(path, error) from None
+
+
 def _outcomes(group: h5py.Group) -> Outcomes:
     status = group["status"][:]
     failed = np.flatnonzero(status == schema.FAILED)
@@ -42,7 +52,7 @@ class Results(Sequence[Sample]):
 
     def __init__(self, path: Path) -> None:
         self._path = path.absolute()
-        with schema.open_results(path) as file:
+        with _reading(path) as file:
             self.physics: Physics = schema.physics_of(file)
             self.outcomes = {
                 point: _outcomes(file[schema.group_name(point)]) for point in schema.points_of(file)
@@ -80,7 +90,7 @@ class Results(Sequence[Sample]):
         rows = max(1, _BATCH_BYTES // sum(columns[name].row_bytes for name in names))
         for batch in np.split(indices, np.flatnonzero(np.diff(indices // rows)) + 1):
             if len(batch):
-                with schema.open_results(self._path) as file:
+                with _reading(self._path) as file:
                     group, span = file[schema.group_name(point)], slice(batch[0], batch[-1] + 1)
                     values = {name: group[name][span][batch - batch[0]] for name in names}
                 yield batch, values
@@ -89,7 +99,7 @@ class Results(Sequence[Sample]):
         names, basis = list(schema.result_columns(self.physics, point.L)), None
         if with_vectors:
             names.append("vectors")
-            with schema.open_results(self._path) as file:
+            with _reading(self._path) as file:
                 basis = file[schema.basis_name(point.L)][:]
         for batch, values in self.batches(point, names + self.physics.extras, indices):
             for row, index in enumerate(batch):

@@ -85,9 +85,10 @@ def physics_of(file: h5py.File) -> Physics:
 
 def points_of(file: h5py.File) -> dict[Point, int]:
     """Each point and its number of rows, in order of L, h and energy."""
+    groups = (file[POINTS][name] for name in file[POINTS])  # values() hides unreadable ones
     found = {
         Point(*(_plain(group.attrs.get(name)) for name in Point._fields)): len(group["status"])
-        for group in file[POINTS].values()
+        for group in groups
     }
     return dict(sorted(found.items(), key=lambda item: point_order(item[0])))
 
@@ -114,6 +115,10 @@ def _why_unreadable(path: Path, error: OSError) -> str:
     return f"is {cause}. Copy it again from its source"
 
 
+def damaged(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path} is damaged ({error.args[-1]}). Copy it again from its source.")
+
+
 @contextmanager
 def open_results(path: Path) -> Iterator[h5py.File]:
     """For reading. Safe beside a running job, which never changes a file's structure in place."""
@@ -132,6 +137,4 @@ def open_results(path: Path) -> Iterator[h5py.File]:
                 )
             yield file
         except KeyError as error:
-            raise InputError(
-                f"{path} is damaged ({error.args[0]}). Copy it again from its source."
-            ) from None
+            raise damaged(path, error) from None

@@ -75,6 +75,8 @@ def pending_samples(path: Path, campaign: Campaign, tol: float) -> dict[Point, n
 def check_writable(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"-mbl_output {path} is a folder. Name a file in it.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"-mbl_output {path} is a device or a pipe. Name a plain file.")
     if not path.parent.is_dir():
         raise InputError(
             f"The folder {path.parent} doesn't exist. Create it, or change -mbl_output."
