@@ -25,8 +25,6 @@ from slepc_mbl.ensemble import progress
 pytestmark = pytest.mark.petsc
 FAST = options_file("fast.opts")
 ENDLESS = f"{FAST} -mbl_L 8 -eps_nev 5 -mbl_output a.h5 -mbl_samples 200000"
-# Open MPI's own second between SIGTERM and SIGKILL is too short for a loaded machine.
-PATIENT_LAUNCHER = {f"{name}_MCA_odls_base_sigkill_timeout": "3" for name in ("OMPI", "PRTE")}
 
 
 def finished(path="a.h5"):
@@ -91,34 +89,40 @@ def heed_hangups():
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
-def assert_stopped_cleanly(job, phrase="to resume"):
+def last_words(job):
     output = "".join(job.communicate(timeout=TIMEOUT))
     assert job.returncode != 0 and "Traceback" not in output and "PETSC ERROR" not in output
-    assert output.count("Stopped by SIG") == output.count(phrase) == 1, output
     assert_all_right(load("a.h5")[-3:], 5)
+    return [line for line in output.splitlines() if "Stopped by" in line]
 
 
-@pytest.mark.parametrize(
-    ("ranks", "name"), [(1, "SIGTERM"), (1, "SIGINT"), (1, "SIGHUP"), (3, "SIGTERM"), (3, "SIGINT")]
-)
-def test_signal_stops_cleanly(ranks, name):
-    arguments = run_arguments(f"{ENDLESS} -mbl_solver sinvert")
-    with started(arguments, ranks, PATIENT_LAUNCHER, preexec_fn=heed_hangups) as job:
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT", "SIGHUP"])
+def test_signal_stops_cleanly(name):
+    with started(run_arguments(f"{ENDLESS} -mbl_solver sinvert"), preexec_fn=heed_hangups) as job:
         wait_for(lambda: finished() > 3)
         job.send_signal(signal.Signals[name])
-        assert_stopped_cleanly(job)
-    assert os.listdir() == ["a.h5"]
+        (message,) = last_words(job)
+    assert name in message and "to resume" in message and os.listdir() == ["a.h5"]
 
 
-@pytest.mark.parametrize(("order", "phrase"), [((2, 0), "to resume"), ((1,), "SIGTERM")])
-def test_signal_that_reaches_another_rank_first(order, phrase):
+@pytest.mark.parametrize("order", [(2, 1, 0), (1,)])
+def test_signal_that_reaches_other_ranks_first(order):
     with started(run_arguments(f"{ENDLESS} -mbl_ranks_per_sample 3"), 3) as job:
         wait_for(lambda: finished() > 3)
         processes = rank_processes(job)
         for rank in order:
             processes[rank].terminate()
-            time.sleep(0.2)
-        assert_stopped_cleanly(job, phrase)
+            time.sleep(0.1)
+        (message,) = last_words(job)
+    assert ("to resume" in message) == (0 in order)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_signal_to_the_launcher(number):
+    with started(run_arguments(ENDLESS), 3) as job:
+        wait_for(lambda: finished() > 3)
+        job.send_signal(number)
+        assert len(last_words(job)) <= 1  # Open MPI 5 passes on no output after a signal
 
 
 @pytest.mark.parametrize("ranks", [1, 3])

@@ -2,8 +2,10 @@
 
 import ast
 import re
+from collections import defaultdict
 from graphlib import TopologicalSorter
 
+import pytest
 from launch import ROOT, python
 
 from slepc_mbl.options.table import OPTIONS
@@ -18,15 +20,19 @@ def test_importing_starts_neither_petsc_nor_mpi():
     assert not modules & {"petsc4py", "slepc4py", "mpi4py"}
 
 
-def test_imports_run_one_way_between_parts():
-    imports = {}
+@pytest.mark.parametrize("depth", [1, 2], ids=["parts", "modules"])
+def test_imports_run_one_way(depth):
+    imports = defaultdict(set)
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        importer = path.relative_to(PACKAGE).with_suffix("").parts[:depth]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("slepc_mbl."):
-                imports.setdefault(part, set()).update({node.module.split(".")[1]} - {part})
+                names = (f"{node.module}.{alias.name}".split(".")[1:] for alias in node.names)
+                imports[importer] |= {tuple(name[:depth]) for name in names} - {importer}
     order = list(TopologicalSorter(imports).static_order())  # raises on a cycle
-    assert order.index("model") < order.index("operators") < order.index("solvers")
+    chain = [("model", "chain"), ("operators", "layout"), ("solvers", "problem")]
+    places = [order.index(name[:depth]) for name in chain]
+    assert places == sorted(places)
 
 
 def test_docs_list_every_option_as_the_code_does():

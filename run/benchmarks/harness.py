@@ -11,9 +11,13 @@ from functools import cache
 from typing import Any
 
 
-def python(arguments: Sequence[object], ranks: int = 1) -> str:
+def command_line(arguments: Sequence[object], ranks: int) -> list[str]:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, *map(str, arguments)]
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def python(arguments: Sequence[object], ranks: int = 1) -> str:
+    command = command_line(arguments, ranks)
     finished = subprocess.run(command, capture_output=True, text=True)
     if finished.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{finished.stdout}{finished.stderr}")

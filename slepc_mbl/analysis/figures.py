@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -73,6 +74,15 @@ def _legend_beside(axes: Axes) -> None:
         axes.figure.legend(loc="outside right upper")
 
 
+def _label_short_log_axis(axis: Axis) -> None:
+    """Over about a decade, Matplotlib's own labels are too few, or run into each other."""
+    low, high = axis.get_view_interval()
+    if high < 30 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _entropy(axes: Axes, family: Family) -> None:
     curves = family.against_size("S", "L")
     _draw(axes, curves, "h")
@@ -105,6 +115,8 @@ def _twist_thermal(axes: Axes, family: Family) -> None:
     ends = _sizes(curves)[[0, -1]] * (0.8, 1.25)
     axes.plot(ends, 2 / ends, ":", label="$2/n$", **_REFERENCE)
     axes.set(xlabel="$n$", ylabel=f"${_Z2}$", xscale="log", yscale="log")
+    _label_short_log_axis(axes.xaxis)
+    _label_short_log_axis(axes.yaxis)
     _legend_beside(axes)
 
 
@@ -118,11 +130,7 @@ def _twist_localized(axes: Axes, family: Family) -> None:
     axes.set(xlabel="$L$", ylabel=f"$1-{_Z2}$", xscale="log", yscale="log")
     axes.set_xticks(L, [f"{size:g}" for size in L])
     axes.xaxis.set_minor_locator(ticker.NullLocator())
-    low, high = axes.get_ylim()
-    if high < 30 * low:
-        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 3, 5)))
-        axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+    _label_short_log_axis(axes.yaxis)
     _legend_beside(axes)
 
 

@@ -18,7 +18,7 @@ from slepc_mbl.observables import EXTRAS
 
 FORMAT, FORMAT_VERSION = "slepc_mbl", 1
 POINTS, RUNS, BASES = "points", "runs", "bases"
-PENDING, DONE, FAILED = 0, 1, 2
+DONE, FAILED = 1, 2  # a status starts as 0
 RUN_COLUMNS = ("started", "options", "versions", "device", "ranks")
 
 CONVENTIONS = """\
