@@ -2,6 +2,7 @@ import os
 import pty
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -144,22 +145,23 @@ def test_terminal_gets_a_bar_with_the_time_left_during_one_long_solve(ranks):
     screen = bytearray()
     os.set_blocking(ours, False)
 
-    def bar_is_shown():
-        try:
+    def shows(text):
+        with suppress(BlockingIOError):
             screen.extend(os.read(ours, 4096))
-        except BlockingIOError:
-            return False
-        return b" left" in screen
+        return text in screen
 
-    with started(run_arguments(f"{FAST} -mbl_L 20"), ranks, stderr=theirs):
-        wait_for(bar_is_shown)
+    with started(run_arguments(f"{FAST} -mbl_L 20"), ranks, stderr=theirs) as job:
+        wait_for(lambda: shows(b" left"))
+        for process in rank_processes(job).values() if ranks > 1 else [job]:
+            process.send_signal(signal.SIGINT)
+        wait_for(lambda: shows(b"Stopped by SIGINT"))
     assert b"\r" in screen and b"% |" in screen and b"0/1 samples" in screen
 
 
 def test_batch_log_gets_occasional_plain_lines(monkeypatch, capsys):
     clock = [0.0]
     monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
-    shown = progress.Progress(samples=3600, cost=7200.0, terminal=False)
+    shown = progress.Progress(samples=3600, cost=7200.0, terminal=None)
     for _ in range(3600):
         clock[0] += 1
         shown.finish(2.0)

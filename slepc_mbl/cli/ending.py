@@ -16,7 +16,7 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from slepc_mbl.errors import InputError, StorageError, lost_output, root_cause
-from slepc_mbl.machine.launcher import place_in_launch
+from slepc_mbl.machine.launcher import place_in_launch, terminal
 from slepc_mbl.options.table import OPTIONS
 
 _PETSC_OUT_OF_MEMORY = 55
@@ -98,12 +98,13 @@ class Ending:
             return True
         self._stop(status, f"Error: {message}", abort=True)
 
-    def _report(self, message: str) -> None:
+    def _report(self, message: str, interrupted: bool = False) -> None:
         state = ""
         with contextlib.suppress(OSError):  # the disk may be why we are here
             state = self.wind_up()
         with contextlib.suppress(OSError):  # the other ranks must be ended all the same
-            os.write(2, f"{message} {state}".rstrip().encode(errors="backslashreplace") + b"\n")
+            line = f"{message} {state}".rstrip().encode(errors="backslashreplace") + b"\n"
+            os.write(screen.fileno() if interrupted and (screen := terminal()) else 2, line)
 
     def _stop(self, status: int, message: str, abort: bool) -> NoReturn:
         for number in self._stop_signals:
@@ -113,7 +114,7 @@ class Ending:
             time.sleep(3 + min(self._rank, 20) / 2)
         with contextlib.suppress(OSError, RuntimeError):  # a signal can interrupt a write
             sys.stdout.flush()
-        self._report(message)
+        self._report(message, interrupted=not abort)
         if MPI.COMM_WORLD.size > 1 and (abort or "SLURM_STEP_ID" in os.environ):
             time.sleep(0.2)  # lets the launcher pass the message on
             MPI.COMM_WORLD.Abort(status)

@@ -17,7 +17,7 @@ from slepc_mbl.ensemble.coordinator import Coordinator, Outcome
 from slepc_mbl.ensemble.plan import Phase, fewest_ranks_by_length, plan_phases
 from slepc_mbl.ensemble.progress import Progress
 from slepc_mbl.ensemble.worker import Worker
-from slepc_mbl.machine.launcher import on_terminal
+from slepc_mbl.machine.launcher import terminal
 from slepc_mbl.machine.ranks import from_root
 from slepc_mbl.operators.build import require_mpi, require_real_double
 from slepc_mbl.operators.select import select_device, survey
@@ -95,7 +95,7 @@ class _Console:
             size = format_bytes(file_bytes(point_datasets(campaign.physics, points)))
             _print(f"Dry run: nothing was written. The file would take about {size}.")
             return []
-        self._progress = Progress(left, cost, on_terminal())
+        self._progress = Progress(left, cost, terminal())
         return [phase.groups for phase in self.phases]
 
     def coordinator(self, world: MPI.Intracomm) -> Coordinator:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import sys
 import time
+from typing import TextIO
 
 from tqdm import tqdm
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 10.0, 300.0
+_FRAME_SECONDS = 0.2
 
 
 def format_seconds(seconds: float) -> str:
@@ -20,7 +22,7 @@ def format_seconds(seconds: float) -> str:
 class Progress:
     """Samples weigh by their estimated cost, since one of L = 18 is worth hundreds of L = 12."""
 
-    def __init__(self, samples: int, cost: float, terminal: bool) -> None:
+    def __init__(self, samples: int, cost: float, terminal: TextIO | None) -> None:
         self._samples, self._cost = samples, cost
         self.finished, self._finished_cost = 0, 0.0
         self._started = time.monotonic()
@@ -44,10 +46,17 @@ class Progress:
         if self._terminal:
             if self._bar is None:
                 layout = "{percentage:3.0f}% |{bar:24}| {desc}"
-                self._bar = tqdm(total=1.0, bar_format=layout, leave=False, ncols=80, nrows=20)
+                self._bar = tqdm(
+                    total=1.0,
+                    file=self._terminal,
+                    bar_format=layout,
+                    leave=False,
+                    ncols=80,
+                    nrows=20,
+                )
             self._bar.n = fraction
             self._bar.set_description_str(text)
-            self._next_report = now + 0.2
+            self._next_report = now + _FRAME_SECONDS
         else:
             print(f"{fraction:4.0%}  {text}", file=sys.stderr, flush=True)
             self._next_report = now + min(max(elapsed / 2, _FIRST_LINE_SECONDS), _LONGEST_SILENCE)
@@ -57,3 +66,4 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+            self._next_report = time.monotonic() + _FRAME_SECONDS  # it may go through a launcher

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 from collections.abc import Mapping
+from functools import cache
+from itertools import takewhile
+from typing import TextIO
 
 import psutil
 
@@ -26,16 +30,23 @@ def place_in_launch(environment: Mapping[str, str] = os.environ) -> tuple[int, i
     return 0, 1
 
 
-def on_terminal() -> bool:
-    """Under a launcher our own streams say nothing, so look at the launcher's."""
+@cache
+def terminal() -> TextIO | None:
+    """The user's terminal, if errors go to one.
+
+    Under a launcher we write past it, to its own terminal: Open MPI 5 holds back unfinished lines,
+    such as a progress bar, and passes on nothing after Ctrl-C.
+    """
     try:
-        launcher = None
-        for ancestor in psutil.Process().parents():
-            if not ancestor.name().startswith(_LAUNCHERS):
-                break
-            launcher = ancestor
-        if launcher is not None:
-            return os.readlink(f"/proc/{launcher.pid}/fd/2").startswith(("/dev/pts", "/dev/tty"))
+        parents = psutil.Process().parents()
+        launchers = list(takewhile(lambda parent: parent.name().startswith(_LAUNCHERS), parents))
+        if not launchers:
+            return sys.stderr if sys.stderr.isatty() else None
+        device = os.readlink(f"/proc/{launchers[-1].pid}/fd/2")
+        if not device.startswith(("/dev/pts", "/dev/tty")):
+            return None
+        descriptor = os.open(device, os.O_WRONLY | os.O_NOCTTY)
     except (OSError, psutil.Error):
-        return False
-    return sys.stderr.isatty()
+        return None
+    signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # ranks count as background jobs
+    return open(descriptor, "w", errors="backslashreplace")
