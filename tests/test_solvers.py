@@ -76,6 +76,15 @@ def test_sweep(seed):
     check_problem(seed)
 
 
+def test_a_nearer_level_keeps_its_place_while_it_converges():
+    # 90 levels lie within 1e-6 of the target, and 22 on it: all closer than their early residuals.
+    random = np.random.default_rng(72)
+    h = 10 ** random.uniform(-9.5, -6.5)
+    chain = Chain(random.uniform(-h, h, 12), delta=0)
+    sample = solve(chain, nev=2, solver="chebyshev")
+    assert_nearest_levels(sample.energies, Oracle.of(chain).levels(), sample.target, 2, 1e-9)
+
+
 @pytest.mark.parametrize("error", [0.1, 3])
 def test_chebyshev_recovers_from_a_wrong_density_of_states(monkeypatch, error):
     choose = chebyshev.choose_band

@@ -38,6 +38,9 @@ _EXHAUSTED = 1e-6  # novelty of a fresh random block, below which the band has n
 _SPENT = 1e-10  # and below which it no longer even cleans the levels that were seen faintly
 _TRUSTED_GAIN = 1e-3  # a level that passes the filter less well than this could go unseen
 _POLISHABLE = 1e-9  # of the spectrum's radius
+_RESOLUTION = 2e-5  # of the band's half-width: the recurrence may not tell closer levels apart
+_FAINT = 1e-3  # of the half-width: a smaller residual is noise, not a mix of unresolved levels
+_UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its width
 _DEFAULT_MAX_IT = 100_000
 
 
@@ -65,6 +68,10 @@ class _Search:
         self._extensions = 0
         self._starts = 0
         self._fresh_novelty = math.inf
+        self._levels_seen = np.empty(0)
+        half_angle = (band.high - band.low) / 2 + band.skirt
+        slope = max(math.sin((band.high + band.low) / 2), half_angle)
+        self._half_width = problem.spectrum.radius * slope * half_angle  # of the band, in energy
 
     @property
     def _exhausted(self) -> bool:
@@ -139,13 +146,11 @@ class _Search:
         return self._space.settle()
 
     def _pairs(self) -> Eigenpairs:
-        problem, band = self._problem, self._band
-        half_width = (band.high - band.low) / 2 + band.skirt
-        slope = max(math.sin((band.high + band.low) / 2), half_width)
-        vectors = self._space.nearest(
-            problem.nev + GUARD_LEVELS, problem.spectrum.radius * slope * half_width
-        )
-        return keep_nearest(problem, rayleigh_ritz(problem, vectors))
+        problem = self._problem
+        vectors = self._space.nearest(problem.nev + GUARD_LEVELS, self._half_width)
+        pairs = rayleigh_ritz(problem, vectors)
+        self._levels_seen = pairs.energies
+        return keep_nearest(problem, pairs, _FAINT * self._half_width)
 
     def _covers_window(self, pairs: Eigenpairs) -> bool:
         problem = self._problem
@@ -156,15 +161,19 @@ class _Search:
         return problem.layout.agree(lambda: min(map(self._filter.gain, ends)) >= _TRUSTED_GAIN)
 
     def _may_hide_copies(self, pairs: Eigenpairs) -> bool:
-        """Each start vector reveals one copy of a level, so a full count may be too low."""
-        problem = self._problem
+        """Each start vector reveals one level of a tight cluster, so a full count may be too low.
+
+        The levels seen just beyond the window count too: they may be all that shows of a cluster.
+        """
+        problem, seen = self._problem, self._levels_seen
         unresolved = 100 * pairs.residuals.max() + problem.spectrum.rounding
+        splits = np.flatnonzero(np.diff(seen) > unresolved + _RESOLUTION * self._half_width) + 1
         # Further copies of the farthest level would only tie with those we have.
-        distance = np.abs(pairs.energies - problem.sigma)
-        splits = np.flatnonzero(np.diff(pairs.energies) > unresolved) + 1
+        reach = np.abs(pairs.energies - problem.sigma).max() - problem.tie
         return any(
-            len(cluster) >= self._starts and cluster.min() < distance.max() - problem.tie
-            for cluster in np.split(distance, splits)
+            len(cluster) >= self._starts
+            and np.abs(cluster - problem.sigma).min() - _UNSEEN_SPREAD * np.ptp(cluster) < reach
+            for cluster in np.split(seen, splits)
         )
 
 

@@ -61,8 +61,11 @@ def distances(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
     return np.hypot(pairs.energies - problem.sigma, pairs.residuals)
 
 
-def keep_nearest(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
-    chosen = np.sort(np.argsort(distances(problem, pairs), kind="stable")[: problem.nev])
+def keep_nearest(problem: Problem, pairs: Eigenpairs, faint: float = 0.0) -> Eigenpairs:
+    """A residual below `faint` marks a true level yet to converge, so it doesn't lose its place."""
+    by_energy = np.abs(pairs.energies - problem.sigma)
+    nearness = np.where(pairs.residuals < faint, by_energy, distances(problem, pairs))
+    chosen = np.sort(np.argsort(nearness, kind="stable")[: problem.nev])
     for place, index in enumerate(chosen):
         pairs.vectors[place] = pairs.vectors[index]
     return Eigenpairs(pairs.energies[chosen], pairs.residuals[chosen], pairs.vectors[: len(chosen)])
