@@ -58,6 +58,17 @@ def test_length_settles_an_ambiguous_comma():
     assert fields("1,5\n2,5\n7,5", L=2) == [[1, 5], [2, 5], [7, 5]]
 
 
+@pytest.mark.parametrize(
+    ("header", "notices"),
+    [("h3,h2,h1", 1), ("h_0 h_2 h_1", 1), ("h1,h2,h3", 0), ("Fields for L = 3, h = 2", 0)],
+)
+def test_header_with_sites_out_of_order_gets_a_notice(header, notices):
+    Path("a.csv").write_text(f"{header}\n0.5,-1.25,0.001\n")
+    found = settings("-mbl_fields_file a.csv")
+    assert found.campaign.given_fields.tolist() == TABLE[:1]
+    assert ["line 1: the header's sites" in notice for notice in found.notices] == [True] * notices
+
+
 @given(
     st.lists(st.lists(st.floats(-1e6, 1e6), min_size=3, max_size=3), min_size=1, max_size=4),
     st.sampled_from([(" ", "."), (",", "."), (";", "."), ("\t", ","), (";", ","), (" ", ",")]),

@@ -147,15 +147,31 @@ def _table(lines: list[_Line], heading: str, L: int | None) -> np.ndarray:
     return np.array(table).T if len(rows[0]) == 1 else np.array(table)
 
 
-def read_fields(path: str, L: int | None = None) -> np.ndarray:
+def _names_sites_out_of_order(heading: str, sites: int) -> bool:
+    """As h1, h10, h11, h2 do, once a tool has sorted the columns by name."""
+    numbers = [int(digits) for digits in re.findall(r"\d{1,9}", heading)]
+    ascending = sorted(numbers)
+    return numbers != ascending and ascending in (list(range(sites)), list(range(1, sites + 1)))
+
+
+def read_fields(
+    path: str, L: int | None = None, notify: Callable[[str], None] = lambda _text: None
+) -> np.ndarray:
     """The shape is (samples, sites). A known `L` settles what would be ambiguous."""
     try:
         lines = _content(read_lines(path, "fields file"))
         first = next((i for i, line in enumerate(lines) if not _is_heading(line.text)), None)
         if first is None:
             raise InputError(f"The fields file {path} holds no numbers. Give it a sample a row.")
-        return _table(lines[first:], lines[first - 1].text if first else "", L)
+        heading = lines[first - 1] if first else _Line(0, "")
+        fields = _table(lines[first:], heading.text, L)
     except _LineError as error:
         raise InputError("{}, line {}: {}.".format(path, *error.args)) from None
     except csv.Error as error:
         raise InputError(f"The fields file {path} is not a table ({error}).") from None
+    if _names_sites_out_of_order(heading.text, fields.shape[1]):
+        notify(
+            f"{path}, line {heading.number}: the header's sites are out of order, but columns are "
+            "read by position. If the header is right, reorder the columns."
+        )
+    return fields

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -38,7 +38,7 @@ class Settings:
     notices: tuple[str, ...]
 
 
-def _given_fields(given: Mapping[str, str]) -> np.ndarray | None:
+def _given_fields(given: Mapping[str, str], notify: Callable[[str], None]) -> np.ndarray | None:
     value = partial(parse_option, given)
     listed, path = value("mbl_fields"), value("mbl_fields_file")
     if listed is None and path is None:
@@ -46,7 +46,8 @@ def _given_fields(given: Mapping[str, str]) -> np.ndarray | None:
     if listed is not None and path is not None:
         raise InputError("-mbl_fields and -mbl_fields_file are both set. Keep one of them.")
     lengths = value("mbl_L") if "mbl_l" in given else None
-    fields = np.array([listed]) if path is None else read_fields(path, lengths and lengths[0])
+    L = lengths and lengths[0]
+    fields = np.array([listed]) if path is None else read_fields(path, L, notify)
     Chain(np.abs(fields).max(axis=0))
     if lengths not in (None, fields.shape[1:]):
         raise InputError(
@@ -65,11 +66,13 @@ def _given_fields(given: Mapping[str, str]) -> np.ndarray | None:
     return fields[: value("mbl_samples")]
 
 
-def _campaign(given: Mapping[str, str], request: Request) -> Campaign:
+def _campaign(
+    given: Mapping[str, str], request: Request, notify: Callable[[str], None]
+) -> Campaign:
     value = partial(parse_option, given)
     lengths, strengths, samples = value("mbl_L"), value("mbl_h"), value("mbl_samples")
     disorder, seed, sz = value("mbl_disorder"), value("mbl_seed"), value("mbl_sz")
-    fields = _given_fields(given)
+    fields = _given_fields(given, notify)
     if fields is not None:
         samples, lengths, disorder, seed = len(fields), fields.shape[1:], GIVEN_FIELDS, 0
         strengths = strengths if "mbl_h" in given else (None,)
@@ -107,8 +110,8 @@ def settings_from(given: Mapping[str, str]) -> Settings:
     refuse_misspelt(given)
     _refuse_nan(given)
     request = request_from(given)
-    campaign = _campaign(given, request)
-    notices = []
+    notices: list[str] = []
+    campaign = _campaign(given, request, notices.append)
     if request.target is not None and "mbl_epsilon" in given:
         notices.append("-mbl_epsilon is ignored, since -eps_target sets the target.")
     if campaign.given_fields is not None:
