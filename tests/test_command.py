@@ -58,6 +58,15 @@ def test_independent_copies_stop_before_writing():
     assert os.listdir() == []
 
 
+@pytest.mark.petsc
+@one_and_three
+@pytest.mark.parametrize("build", ["serial", "complex128", "float32"])
+def test_unusable_petsc_is_refused_by_name_before_it_starts(build, ranks):
+    output = python([RANK_SCRIPTS / "other_build.py", build], ranks, status=2)
+    assert output.count("Error: This PETSc is") == 1 and build in output
+    assert "Traceback" not in output and os.listdir() == []
+
+
 def test_file_size_limit_loses_no_earlier_result():
     run("-mbl_L 4 -mbl_output a.h5")
     before = Path("a.h5").read_bytes()

@@ -19,7 +19,6 @@ from slepc_mbl.ensemble.progress import Progress
 from slepc_mbl.ensemble.worker import Worker
 from slepc_mbl.machine.launcher import terminal
 from slepc_mbl.machine.ranks import from_root
-from slepc_mbl.operators.build import require_mpi, require_real_double
 from slepc_mbl.operators.select import select_device, survey
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.pipeline import caveats
@@ -149,8 +148,6 @@ class _Console:
 def run_session(settings: Settings, ending: Ending) -> int:
     world = MPI.COMM_WORLD.Dup()
     ending.catch_signals()
-    require_mpi()
-    require_real_double()
     console = _Console(settings)
     ending.wind_up = console.close
     notify = console.notify if world.rank == 0 else lambda _text: None

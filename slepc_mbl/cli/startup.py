@@ -60,6 +60,10 @@ def start_petsc(settings: Settings) -> None:
     try:
         import petsc4py
 
+        from slepc_mbl.operators.build import require_mpi, require_real_double
+
+        require_mpi()  # under mpirun, a serial PETSc would fail to start, at length on every rank
+        require_real_double()
         petsc4py.init(["slepc_mbl.run", *as_arguments(options)])
         from petsc4py import PETSc
         from slepc4py import SLEPc  # noqa: F401

@@ -1,4 +1,4 @@
-"""Refuse a build of PETSc that we can't work with."""
+"""Refuse a build of PETSc that we can't work with. None of this starts PETSc."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import ctypes
 from functools import cache
 
 import numpy as np
-from petsc4py import PETSc
+from petsc4py.lib import ImportPETSc
 
 from slepc_mbl.errors import InputError
 
 
+@cache
 def require_real_double() -> None:
-    scalar = np.dtype(PETSc.ScalarType)
+    scalar = np.dtype(ImportPETSc().ScalarType)
     if scalar != np.float64:
         kind = "complex" if scalar.kind == "c" else "not double-precision"
         raise InputError(
@@ -24,7 +25,7 @@ def require_real_double() -> None:
 @cache
 def require_mpi() -> None:
     # Only PETSc's stand-in for MPI has this symbol. Its communicators would crash mpi4py.
-    if hasattr(ctypes.CDLL(PETSc.__file__), "Petsc_MPI_Init"):
+    if hasattr(ctypes.CDLL(ImportPETSc().__file__), "Petsc_MPI_Init"):
         raise InputError(
             "This PETSc is serial: it was built without MPI, so ranks would run as independent "
             "copies. Load one with MPI, or make one with `run/setup --build`."
