@@ -11,7 +11,6 @@ from petsc4py.lib import ImportPETSc
 from slepc_mbl.errors import InputError
 
 
-@cache
 def require_real_double() -> None:
     scalar = np.dtype(ImportPETSc().ScalarType)
     if scalar != np.float64:
