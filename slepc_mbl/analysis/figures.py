@@ -78,7 +78,8 @@ def _label_short_log_axis(axis: Axis) -> None:
     """Over about a decade, Matplotlib's own labels are too few, or run into each other."""
     low, high = axis.get_view_interval()
     if high < 30 * low:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        steps = (1, 2, 3, 5) if high < 10 * low else (1, 2, 5)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(ticker.NullFormatter())
 
