@@ -99,7 +99,7 @@ def _gap_ratio(axes: Axes, family: Family) -> None:
     axes.axhline(R_GOE, linestyle="--", label="GOE", **_REFERENCE)
     axes.axhline(R_POISSON, linestyle=":", label="Poisson", **_REFERENCE)
     axes.set(xlabel="$h$", ylabel=r"$\overline{r}$")
-    axes.legend(loc="center right")
+    _legend_beside(axes)
 
 
 def _twist(axes: Axes, family: Family) -> None:
@@ -156,7 +156,7 @@ def _crossings(axes: Axes, crossings: list[Crossing]) -> None:
             axes.plot([0, right], [value, value + limit.slope * right], "--", color=colour)
             nudge = 0.012 * right * (order - 1)  # keeps the two error bars apart
             axes.errorbar(nudge, value, error, markerfacecolor="white", **style)
-    axes.set_xlim(-0.03 * right, right)
+    axes.set(xlim=(-0.03 * right, right), ylim=(max(axes.get_ylim()[0], 0), None))
     axes.legend()
 
 
