@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from slepc_mbl.api import hamiltonian, solve
     from slepc_mbl.errors import ConvergenceError
     from slepc_mbl.model.chain import Chain
-    from slepc_mbl.operators.rownorm import RowNormPC
+    from slepc_mbl.plugin.rownorm import RowNormPC
     from slepc_mbl.storage.reader import load
 
 __version__ = "0.1.0"
@@ -19,7 +19,7 @@ __all__ = ["Chain", "ConvergenceError", "RowNormPC", "hamiltonian", "load", "sol
 _HOMES = {
     "Chain": "model.chain",
     "ConvergenceError": "errors",
-    "RowNormPC": "operators.rownorm",
+    "RowNormPC": "plugin.rownorm",
     "hamiltonian": "api",
     "load": "storage.reader",
     "solve": "api",

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from slepc_mbl.analysis import tables
+from slepc_mbl.analysis import summary as tables
 from slepc_mbl.analysis.averages import Ensemble, merge, refuse_mixed_models
 from slepc_mbl.analysis.crossings import Crossing, Window, find_crossings
 from slepc_mbl.analysis.curves import Family, families

@@ -7,17 +7,17 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
+from slepc_mbl.ensemble.pipeline import caveats, solve_sample
 from slepc_mbl.machine.threads import one_blas_thread
 from slepc_mbl.model.chain import Chain, count_up_spins
-from slepc_mbl.operators.assembled import aij_matrix
-from slepc_mbl.operators.layout import Communicator, Layout, as_mpi
-from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.select import select_device, survey
-from slepc_mbl.operators.shell import shell_matrix
 from slepc_mbl.options.table import parse_option, request_from
-from slepc_mbl.pipeline import caveats, solve_sample
-from slepc_mbl.planning import Job, fewest_ranks
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.parallel.select import select_device, survey
+from slepc_mbl.plugin.chain_operator import ChainOperator, Communicator, as_mpi
+from slepc_mbl.request import SHIFT_INVERT
 from slepc_mbl.sample import Sample
+from slepc_mbl.solvers.planning import fewest_ranks
+from slepc_mbl.solvers.sizing import Job
 
 
 def _database() -> dict[str, str]:
@@ -29,21 +29,20 @@ def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
 
     The options `-mbl_mat_type` and `-mbl_device` apply. The caller destroys the matrix.
     """
-    options, layout = _database(), Layout(chain, comm)
+    options, operator = _database(), ChainOperator(chain, comm)
     request = request_from(options)
     if request.mat_type == "aij":
-        return aij_matrix(layout)
+        return operator.assembled()
     fallback = parse_option(options, "mbl_cpu_fallback")
-    return shell_matrix(
-        layout, select_device(request, fallback, layout.comm, warnings.warn), Meter()
-    )
+    device = select_device(request, fallback, operator.layout.comm, warnings.warn)
+    return operator.matrix(device, Meter())
 
 
 def solve(
     chain: Chain,
     nev: int = 50,
     epsilon: float = 0.5,
-    solver: str = "sinvert",
+    solver: str = SHIFT_INVERT,
     comm: Communicator = None,
 ) -> Sample:
     """The `nev` levels nearest E_min + epsilon (E_max − E_min), checked and measured.

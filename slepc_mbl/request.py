@@ -3,9 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-# A filter needs three blocks. The Chebyshev recurrence keeps two while its checks use two more.
-WORK_BLOCKS = {"sinvert": 3, "chebyshev": 4}
+SHIFT_INVERT, BLOCK = "sinvert", "chebyshev"  # as users name them
+
+
+class Traits(NamedTuple):
+    """What other parts must know of a solver, also before PETSc starts."""
+
+    work_blocks: int
+    splits_lanes: bool  # its ranks may each step whole vectors
+    takes_petsc_matrix: bool  # and so heeds -mbl_mat_type
+    if_inaccurate: str
+    if_slow: str = ""
+
+
+# A filter needs three blocks. The block solver keeps two while its checks use two more.
+TRAITS = {
+    SHIFT_INVERT: Traits(
+        work_blocks=3,
+        splits_lanes=False,
+        takes_petsc_matrix=True,
+        if_inaccurate=f"Lower -st_ksp_rtol, or try -mbl_solver {BLOCK}.",
+        if_slow=f"-mbl_solver {BLOCK} gives the same answer much faster.",
+    ),
+    BLOCK: Traits(
+        work_blocks=4,
+        splits_lanes=True,
+        takes_petsc_matrix=False,
+        if_inaccurate=f"Raise -eps_tol, or try -mbl_solver {SHIFT_INVERT}.",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -14,9 +42,13 @@ class Request:
     epsilon: float = 0.5
     target: float | None = None  # an absolute energy, in place of epsilon
     tol: float = 1e-9
-    solver: str = "sinvert"
+    solver: str = SHIFT_INVERT
     mat_type: str = "shell"
     device: str = "cpu"
     basis_memory: str = "device"
     factorizes: bool = False  # the user's preconditioner is a direct solver
     observables: tuple[str, ...] = ()
+
+    @property
+    def traits(self) -> Traits:
+        return TRAITS[self.solver]

@@ -10,7 +10,7 @@ import numpy as np
 from numba import cuda
 from petsc4py import PETSc
 
-from slepc_mbl.operators import device_pointer
+from slepc_mbl.parallel import device_pointer
 
 _petsc = ctypes.CDLL(PETSc.__file__)
 

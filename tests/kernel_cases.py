@@ -3,7 +3,7 @@
 import numpy as np
 from oracle import Oracle
 
-from slepc_mbl.kernels.tables import Links
+from slepc_mbl.kernels.chain.tables import Links
 from slepc_mbl.model.basis import basis_of
 
 

@@ -9,7 +9,8 @@ from oracle import Oracle, assert_matches_oracle, assert_nearest_levels
 from petsc4py import PETSc
 from strategies import disordered
 
-from slepc_mbl import Chain, ConvergenceError, sizing, solve
+from slepc_mbl import Chain, ConvergenceError, solve
+from slepc_mbl.solvers.block import costs
 
 
 @contextmanager
@@ -24,7 +25,7 @@ def option(name, value):
 def solved(chain, solver, nev, epsilon=0.5):
     """The sample and its notices, with the iterative solver even where LAPACK would be quicker."""
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(record=True) as notices:
-        patch.setitem(sizing.SMALLEST_ITERATIVE, "chebyshev", 0)
+        patch.setattr(costs, "LARGEST_DENSE", 0)
         warnings.simplefilter("always")
         sample = solve(chain, nev, epsilon, solver)
     return sample, " ".join(str(notice.message) for notice in notices)

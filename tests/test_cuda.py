@@ -11,7 +11,7 @@ from oracle import Oracle, assert_matches_oracle
 
 import slepc_mbl
 from slepc_mbl.machine.gpus import petsc_defaults
-from slepc_mbl.operators import select
+from slepc_mbl.parallel import select
 
 OBSTACLE = select.cuda_obstacle()
 SIMULATOR = {"NUMBA_ENABLE_CUDASIM": "1"}
@@ -50,7 +50,7 @@ def test_only_one_function_reads_a_vec_on_the_host():
 def test_kernels_assemble_without_spills_or_atomics(capability):
     from numba import boolean, cuda, float64, int64
 
-    from slepc_mbl.kernels import cuda as kernels
+    from slepc_mbl.kernels.chain import cuda as kernels
 
     vector = float64[::1]
     tables = (int64[:, ::1], vector, int64[::1], int64[::1], float64[:, ::1], int64, boolean)
@@ -70,7 +70,7 @@ def test_kernels_assemble_without_spills_or_atomics(capability):
 
 
 def test_real_pointer_call_describes_the_vector_and_restores_in_its_mode(monkeypatch):
-    from slepc_mbl.operators import device_pointer
+    from slepc_mbl.parallel import device_pointer
 
     calls = []
     vector = SimpleNamespace(

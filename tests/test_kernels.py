@@ -11,8 +11,8 @@ from launch import ROOT, python
 from oracle import Oracle
 from strategies import chains, disordered
 
-from slepc_mbl.kernels import cpu
-from slepc_mbl.kernels.tables import Links
+from slepc_mbl.kernels.chain import cpu
+from slepc_mbl.kernels.chain.tables import Links
 from slepc_mbl.model.basis import basis_of
 
 LANES = st.sampled_from([1, 2, 4])
@@ -49,7 +49,7 @@ import sys, numba
 from numba.core import event
 from mpi4py import MPI
 sys.path.insert(0, "install")
-from slepc_mbl.kernels import cpu
+from slepc_mbl.kernels.chain import cpu
 with event.install_recorder("numba:compile") as recorder:
     cpu._compiled(cpu._step_by_rows, numba.int64)
 compilers = MPI.COMM_WORLD.reduce(int(bool(recorder.buffer)))

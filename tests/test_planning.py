@@ -5,8 +5,10 @@ import pytest
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.launcher import place_in_launch
 from slepc_mbl.machine.memory import cgroup_headrooms
-from slepc_mbl.planning import Job, Machine, fewest_ranks, memory
+from slepc_mbl.machine.resources import Machine
 from slepc_mbl.request import Request
+from slepc_mbl.solvers.planning import fewest_ranks, memory
+from slepc_mbl.solvers.sizing import Job
 
 
 def ranks_for(L, gigabytes=1e6, ranks=1, bits=32, old_slepc=False, **request):

@@ -30,9 +30,17 @@ def test_imports_run_one_way(depth):
                 names = (f"{node.module}.{alias.name}".split(".")[1:] for alias in node.names)
                 imports[importer] |= {tuple(name[:depth]) for name in names} - {importer}
     order = list(TopologicalSorter(imports).static_order())  # raises on a cycle
-    chain = [("model", "chain"), ("operators", "layout"), ("solvers", "problem")]
+    chain = [("model", "chain"), ("parallel", "chain_layout"), ("ensemble", "pipeline")]
     places = [order.index(name[:depth]) for name in chain]
     assert places == sorted(places)
+
+
+def test_solvers_see_an_operator_and_never_a_chain():
+    # The planner alone sizes the chain's tables, before there is an operator.
+    sources = [path for path in (PACKAGE / "solvers").rglob("*.py") if path.stem != "planning"]
+    chain_import = re.compile(r"^from slepc_mbl\.(model|\w+\.chain)", re.MULTILINE)
+    assert len(sources) > 15
+    assert [path.name for path in sources if chain_import.search(path.read_text())] == []
 
 
 def test_docs_list_every_option_as_the_code_does():

@@ -7,11 +7,11 @@ from strategies import disordered
 from sweep import check_problem
 
 from slepc_mbl import Chain, ConvergenceError, solve
-from slepc_mbl.operators.device import CPU
-from slepc_mbl.operators.layout import Layout
-from slepc_mbl.operators.meter import Meter
+from slepc_mbl.parallel.device import CPU
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
-from slepc_mbl.solvers import chebyshev
+from slepc_mbl.solvers.block import search as chebyshev
 from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.probe import finds_nothing
@@ -114,8 +114,10 @@ def test_published_levels_at_sixteen_sites():
 def exact():
     """A problem, and more of its true pairs than it asks for."""
     chain = disordered(10)
-    with Problem(Layout(chain, None), Request(nev=16), CPU, Meter(products=10**6)) as problem:
-        problem.aim(find_edges(problem))
+    with Problem(
+        ChainOperator(chain, None), Request(nev=16), CPU, Meter(products=10**6)
+    ) as problem:
+        problem.set_spectrum(find_edges(problem))
         yield problem, *Oracle.of(chain).nearest(16)
 
 

@@ -37,7 +37,7 @@ def main() -> None:
     if unknown := set(settings.sections) - set(_SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(_SECTIONS)}")
     if settings.device == "cuda":
-        probe = "from slepc_mbl.operators.select import cuda_obstacle; print(cuda_obstacle() or '')"
+        probe = "from slepc_mbl.parallel.select import cuda_obstacle; print(cuda_obstacle() or '')"
         if obstacle := python(["-c", probe]).strip():
             print(f"Skipped: {obstacle}.")
             return

@@ -12,12 +12,12 @@ from mpi4py import MPI
 
 from benchmarks.harness import table
 from slepc_mbl import Chain
-from slepc_mbl.kernels.tables import LANES, Step
+from slepc_mbl.kernels.step import LANES, Step
 from slepc_mbl.model.disorder import draw_fields
-from slepc_mbl.operators.assembled import local_rows
-from slepc_mbl.operators.layout import Layout
-from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.select import select_device
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.parallel.select import select_device
+from slepc_mbl.plugin.assembled import local_rows
+from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.problem import Problem
 
@@ -27,9 +27,9 @@ _ROUNDS, _ROWS_A_ROUND = 21, 4_000_000
 def measure(L: int, device_name: str) -> tuple[object, ...]:
     request = Request(solver="chebyshev", device=device_name)
     device = select_device(request, False, MPI.COMM_SELF, print)
-    layout = Layout(Chain(draw_fields(0, L, 3.0, "uniform", 0)), MPI.COMM_SELF)
-    problem = Problem(layout, request, device, Meter())
-    n, csr = layout.dimension, local_rows(layout)
+    operator = ChainOperator(Chain(draw_fields(0, L, 3.0, "uniform", 0)), MPI.COMM_SELF)
+    problem = Problem(operator, request, device, Meter())
+    n, csr = operator.layout.dimension, local_rows(operator.layout)
     shell, blocks = problem.matrix, problem.device_blocks
     values = np.random.default_rng(0).normal(size=(LANES, n))
     x, y = shell.createVecs()

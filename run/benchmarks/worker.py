@@ -21,21 +21,21 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import slepc_mbl
+from slepc_mbl.ensemble.pipeline import measure
 from slepc_mbl.model.disorder import draw_fields
-from slepc_mbl.operators.assembled import local_rows
-from slepc_mbl.operators.device import CPU
-from slepc_mbl.operators.layout import Layout
-from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.select import select_device
-from slepc_mbl.pipeline import measure
+from slepc_mbl.parallel.device import CPU
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.parallel.select import select_device
+from slepc_mbl.plugin.assembled import local_rows
+from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.chebyshev import solve_chebyshev
+from slepc_mbl.solvers.block.search import solve_block
 from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.problem import Problem, Spectrum
-from slepc_mbl.solvers.sinvert import solve_sinvert
+from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
 
-OURS = {"sinvert": solve_sinvert, "chebyshev": solve_chebyshev}
+OURS = {"sinvert": solve_sinvert, "chebyshev": solve_block}
 
 
 def peak_bytes() -> int:
@@ -44,7 +44,7 @@ def peak_bytes() -> int:
 
 
 def _spectrum(chain: slepc_mbl.Chain) -> Spectrum:
-    with Problem(Layout(chain, None), Request(), CPU, Meter()) as problem:
+    with Problem(ChainOperator(chain, None), Request(), CPU, Meter()) as problem:
         return find_edges(problem)
 
 
@@ -53,11 +53,14 @@ def _solve_ours(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
     request = Request(solver=name, device=PETSc.Options().getString("mbl_device", "cpu"))
     device = select_device(request, False, MPI.COMM_WORLD, print)
     started = time.perf_counter()
-    with Problem(Layout(chain, None), request, device, meter) as problem:
-        problem.aim(spectrum)
+    operator = ChainOperator(chain, None)
+    with Problem(operator, request, device, meter) as problem:
+        problem.set_spectrum(spectrum)
         pairs = check(problem, OURS[name](problem))
         seconds = time.perf_counter() - started
-        measure(problem, pairs, name, started)  # peers don't, so it counts for memory alone
+        measure(
+            operator.layout, problem, pairs, name, started
+        )  # peers don't, so it counts for memory alone
     return {
         "seconds": seconds,
         "residual": pairs.residuals.max(),
@@ -69,7 +72,7 @@ def _solve_ours(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
 def _solve_peer(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
     from benchmarks.peers import PEERS
 
-    spectrum, matrix = _spectrum(chain), local_rows(Layout(chain, None))
+    spectrum, matrix = _spectrum(chain), local_rows(ChainOperator(chain, None).layout)
     started = time.perf_counter()
     energies, vectors = PEERS[name](matrix, spectrum.centre, spectrum)
     return {

@@ -14,13 +14,13 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from slepc_mbl.analysis.averages import merge
-from slepc_mbl.analysis.tables import failure_lines, summary_lines
+from slepc_mbl.analysis.summary import failure_lines, summary_lines
 from slepc_mbl.campaign import Campaign
 from slepc_mbl.ensemble.plan import Phase
 from slepc_mbl.ensemble.progress import format_seconds
+from slepc_mbl.machine.resources import format_bytes
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
-from slepc_mbl.planning import format_bytes
 from slepc_mbl.request import Request
 from slepc_mbl.sample import Sample
 from slepc_mbl.storage.reader import Results

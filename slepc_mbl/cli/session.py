@@ -14,17 +14,17 @@ from mpi4py import MPI
 from slepc_mbl.cli import report
 from slepc_mbl.cli.ending import Ending
 from slepc_mbl.ensemble.coordinator import Coordinator, Outcome
+from slepc_mbl.ensemble.pipeline import caveats
 from slepc_mbl.ensemble.plan import Phase, fewest_ranks_by_length, plan_phases
 from slepc_mbl.ensemble.progress import Progress
 from slepc_mbl.ensemble.worker import Worker
 from slepc_mbl.machine.launcher import terminal
 from slepc_mbl.machine.ranks import from_root
-from slepc_mbl.operators.select import select_device, survey
+from slepc_mbl.machine.resources import Machine, format_bytes
 from slepc_mbl.options.settings import Settings
-from slepc_mbl.pipeline import caveats
-from slepc_mbl.planning import Machine, format_bytes
-from slepc_mbl.storage.layout import file_bytes, point_datasets
+from slepc_mbl.parallel.select import select_device, survey
 from slepc_mbl.storage.reader import load
+from slepc_mbl.storage.structure import file_bytes, point_datasets
 from slepc_mbl.storage.writer import ResultsWriter, check_writable, pending_samples
 
 _LONG_SECONDS = 30
@@ -85,10 +85,8 @@ class _Console:
         )
         _print(f"Results file: {self._path}{resumed}")
         cost = sum(share.core_seconds for phase in self.phases for share in phase.shares)
-        if request.solver == "sinvert" and cost / machine.ranks > _LONG_SECONDS:
-            self.notify(
-                "This will be long. -mbl_solver chebyshev gives the same answer much faster."
-            )
+        if request.traits.if_slow and cost / machine.ranks > _LONG_SECONDS:
+            self.notify(f"This will be long. {request.traits.if_slow}")
         if settings.dry_run:
             points = dict.fromkeys(campaign.points, campaign.samples)
             size = format_bytes(file_bytes(point_datasets(campaign.physics, points)))

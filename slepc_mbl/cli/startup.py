@@ -60,7 +60,7 @@ def start_petsc(settings: Settings) -> None:
     try:
         import petsc4py
 
-        from slepc_mbl.operators.build import require_mpi, require_real_double
+        from slepc_mbl.plugin.build import require_mpi, require_real_double
 
         require_mpi()  # under mpirun, a serial PETSc would fail to start, at length on every rank
         require_real_double()

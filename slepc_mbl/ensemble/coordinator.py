@@ -17,7 +17,7 @@ from mpi4py import MPI
 from slepc_mbl.campaign import Point
 from slepc_mbl.ensemble.plan import Phase, Task
 from slepc_mbl.ensemble.progress import Progress
-from slepc_mbl.operators.meter import Meter
+from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.sample import Sample
 from slepc_mbl.storage.writer import ResultsWriter
 
@@ -40,7 +40,7 @@ class VectorPart(NamedTuple):
 
 
 class Coordinator:
-    """The `Post` of the group that rank 0 leads. Other leaders send None to ask for a task."""
+    """The `SampleQueue` of rank 0's group. Other leaders send None to ask for a task."""
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class Coordinator:
     def next_task(self) -> Task | None:
         self._own, self._first = self._first or self._assign(), None
         while self._own is None and (self._unfinished or self._askers):
-            self.attend(Meter())
+            self.poll(Meter())
             time.sleep(0.002)
         return self._own and self._own.task
 
@@ -96,7 +96,7 @@ class Coordinator:
         self._progress.finish(self._costs[point])
         self._announce(message)
 
-    def attend(self, meter: Meter) -> None:
+    def poll(self, meter: Meter) -> None:
         """Never waits, since a sender may be deep in a solve of its own."""
         status = MPI.Status()
         while (probed := self._comm.improbe(status=status)) is not None:
@@ -117,8 +117,8 @@ class Coordinator:
         self._progress.show(in_flight)
 
 
-class Courier:
-    """The `Post` of every other group's leader."""
+class RemoteQueue:
+    """The `SampleQueue` of every other group's leader."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
@@ -143,5 +143,5 @@ class Courier:
         else:
             self._sending.append(self._comm.isend(message, 0))
 
-    def attend(self, _meter: Meter) -> None:
+    def poll(self, _meter: Meter) -> None:
         self._sending = [request for request in self._sending if not request.Test()]

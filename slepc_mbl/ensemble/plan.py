@@ -11,9 +11,11 @@ import numpy as np
 
 from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError
+from slepc_mbl.machine.resources import Machine
 from slepc_mbl.model.chain import count_up_spins
-from slepc_mbl.planning import Job, Machine, fewest_ranks, memory, seconds
 from slepc_mbl.request import Request
+from slepc_mbl.solvers.planning import fewest_ranks, memory, seconds
+from slepc_mbl.solvers.sizing import Job
 
 
 class Task(NamedTuple):

@@ -1,1 +1,1 @@
-"""H·x and the fused Chebyshev step on plain arrays, for CPU and CUDA."""
+"""Steps on plain arrays, for CPU and CUDA."""

@@ -25,7 +25,7 @@ def _cache_roots() -> Iterator[Path]:
 
 def _cache_directory() -> Path | None:
     # Numba notices edits only to a kernel's own file, so the name covers those it draws on.
-    sources = b"".join(path.read_bytes() for path in sorted(_KERNELS.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(_KERNELS.rglob("*.py")))
     for root in _cache_roots():
         directory = root / f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}"
         with contextlib.suppress(OSError):

@@ -15,4 +15,4 @@ class Eigenstates(NamedTuple):
     vectors: np.ndarray  # (nev, our rows)
     ranks: int
     sum: Callable[[np.ndarray], np.ndarray]  # over ranks
-    deal: Callable[[np.ndarray], tuple[slice, np.ndarray]]  # pieces of all → some, whole
+    redistribute: Callable[[np.ndarray], tuple[slice, np.ndarray]]  # pieces of all → some, whole

@@ -33,7 +33,9 @@ def _schmidt_weights(eigenstates: Eigenstates, cut: int) -> np.ndarray:
         weights = np.zeros((nev, min(shape)))
         batch = eigenstates.ranks * max(1, _BATCH_ENTRIES // math.prod(shape))
         for first in range(0, nev, batch):
-            mine, whole = eigenstates.deal(eigenstates.vectors[first : first + batch].take(rows, 1))
+            mine, whole = eigenstates.redistribute(
+                eigenstates.vectors[first : first + batch].take(rows, 1)
+            )
             matrices = whole.reshape(-1, *shape)
             wide = matrices if shape[0] <= shape[1] else matrices.swapaxes(1, 2)
             weights[first : first + batch][mine] = np.linalg.eigvalsh(wide @ wide.swapaxes(1, 2))

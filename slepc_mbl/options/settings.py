@@ -117,7 +117,7 @@ def settings_from(given: Mapping[str, str]) -> Settings:
     if campaign.given_fields is not None:
         ignored = [name for name in _ONLY_FOR_DRAWS if name in given]
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
-    if request.solver == "chebyshev" and request.mat_type == "aij":
+    if request.mat_type == "aij" and not request.traits.takes_petsc_matrix:
         notices.append("-mbl_mat_type aij is ignored, since the Chebyshev solver is matrix-free.")
     return Settings(
         options=dict(given),

@@ -12,7 +12,7 @@ from slepc_mbl.model.chain import BOUNDARIES, MAX_COUPLING, MAX_SITES
 from slepc_mbl.model.disorder import DISTRIBUTIONS
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.values import choice, integer, real, sequence, subset, sweep, switch
-from slepc_mbl.request import Request
+from slepc_mbl.request import SHIFT_INVERT, TRAITS, Request
 
 MAX_SAMPLES = 10_000_000
 _NEED_ENTRIES = ("lu", "cholesky", "ilu", "icc", "sor", "bjacobi", "asm", "gamg", "hypre", "svd")
@@ -44,7 +44,7 @@ _OPTIONS = (
     Option("mbl_sz", "", real(), "Total Sz; by default 0, or 0.5 for odd L"),
     Option("eps_nev", "50", integer(1, 100_000), "Eigenpairs for each sample"),
     Option("eps_tol", "1e-9", real(1e-15, 0.1), "Bound on the true residual of every stored pair"),
-    Option("mbl_solver", "sinvert", choice(("sinvert", "chebyshev")),
+    Option("mbl_solver", SHIFT_INVERT, choice(tuple(TRAITS)),
            "sinvert (the paper's method, changed by -eps_*, -st_*, -bv_*) or chebyshev (faster)"),
     Option("mbl_mat_type", "shell", choice(("shell", "aij")),
            "shell, or aij to assemble H for sinvert's direct solvers"),

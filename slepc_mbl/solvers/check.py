@@ -25,10 +25,8 @@ def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     if not worst <= tol:
         if worst < 100 * rounding:
             mend = f"That is rounding error at these energies: raise -eps_tol above {worst:.0e}."
-        elif problem.request.solver == "sinvert":
-            mend = "Lower -st_ksp_rtol, or try -mbl_solver chebyshev."
         else:
-            mend = "Raise -eps_tol, or try -mbl_solver sinvert."
+            mend = problem.request.traits.if_inaccurate
         raise ConvergenceError(f"A true residual is {worst:.1e}, above -eps_tol {tol:g}. {mend}")
     overlap = np.abs(problem.layout.sum(vectors @ vectors.T) - np.eye(len(vectors))).max()
     if not overlap <= max(_ORTHONORMAL, tol):

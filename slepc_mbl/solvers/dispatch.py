@@ -1,19 +1,54 @@
-"""Pick the method for a problem, run it, and check what it returns."""
+"""One entry for each solver; and the way from a problem to its checked eigenpairs."""
 
 from __future__ import annotations
 
-from slepc_mbl.sizing import uses_dense
-from slepc_mbl.solvers.chebyshev import solve_chebyshev
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from slepc_mbl.request import BLOCK, SHIFT_INVERT, Request
+from slepc_mbl.solvers.block import costs as block_costs
+from slepc_mbl.solvers.block.search import solve_block
 from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.dense import solve_dense
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import solve_edge
 from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.sinvert import solve_sinvert
+from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
+from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
+from slepc_mbl.solvers.sizing import Job, Needs, Shares
 
 _EDGE_ZONE = 0.005  # of the spectrum's radius
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
+
+
+class Costs(Protocol):
+    def basis_size(self, dimension: int, nev: int, /) -> int: ...
+    def largest_dense(self, nev: int, /) -> int:
+        """The largest dimension that the solver leaves to LAPACK."""
+
+    def memory(self, job: Job, shares: Shares, /) -> Needs: ...
+    def seconds(self, job: Job, h: float, /) -> float:
+        """On one core, without the dense steps."""
+
+
+class Solver(NamedTuple):
+    solve: Callable[[Problem], Eigenpairs]
+    costs: Costs
+    lanczos_at_edges: bool
+    slepc_holds_basis: bool  # so PETSc's indices must be able to count its entries
+
+
+SOLVERS = {
+    SHIFT_INVERT: Solver(
+        solve_sinvert, shift_invert_costs, lanczos_at_edges=False, slepc_holds_basis=True
+    ),
+    BLOCK: Solver(solve_block, block_costs, lanczos_at_edges=True, slepc_holds_basis=False),
+}
+
+
+def uses_dense(dimension: int, request: Request) -> bool:
+    return dimension <= SOLVERS[request.solver].costs.largest_dense(request.nev)
 
 
 def _at_edge(problem: Problem) -> bool:
@@ -23,14 +58,13 @@ def _at_edge(problem: Problem) -> bool:
 
 def find_eigenpairs(problem: Problem) -> tuple[str, Eigenpairs]:
     """The method's name, and exactly the `nev` levels nearest the target."""
+    name = problem.request.solver
     if uses_dense(problem.layout.dimension, problem.request):
         method, pairs = "dense", polish(problem, solve_dense(problem))
     else:
-        problem.aim(find_edges(problem))
-        if problem.request.solver == "sinvert":
-            method, pairs = "sinvert", solve_sinvert(problem)
-        elif _at_edge(problem):
+        problem.set_spectrum(find_edges(problem))
+        if SOLVERS[name].lanczos_at_edges and _at_edge(problem):
             method, pairs = "lanczos", solve_edge(problem)
         else:
-            method, pairs = "chebyshev", solve_chebyshev(problem)
+            method, pairs = name, SOLVERS[name].solve(problem)
     return method, check(problem, pairs)

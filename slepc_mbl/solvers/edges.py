@@ -14,15 +14,13 @@ _MAX_RESTARTS = 5000
 
 
 def find_edges(problem: Problem) -> Spectrum:
-    chain = problem.layout.chain
-    norm_bound = abs(chain.fields).sum() / 2 + chain.L * (2 + abs(chain.delta)) / 4
     eps = problem.own(SLEPc.EPS().create(problem.layout.comm))
     eps.setOptionsPrefix("edges_")
     eps.setOperators(problem.matrix)
     eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
     eps.setDimensions(1, min(_BASIS_SIZE, problem.layout.dimension))
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)  # an edge may lie at zero
-    eps.setTolerances(_TOLERANCE * norm_bound, _MAX_RESTARTS)
+    eps.setTolerances(_TOLERANCE * problem.operator.norm_bound, _MAX_RESTARTS)
     eps.setFromOptions()
     edges = []
     for which in (SLEPc.EPS.Which.SMALLEST_REAL, SLEPc.EPS.Which.LARGEST_REAL):

@@ -16,12 +16,12 @@ from slepc4py import SLEPc
 
 from slepc_mbl.errors import ConvergenceError, root_cause
 from slepc_mbl.machine.memory import discard
-from slepc_mbl.operators.device import host_array
-from slepc_mbl.sizing import GUARD_LEVELS, krylov_basis_size
+from slepc_mbl.parallel.device import host_array
 from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.probe import finds_nothing
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import distances, keep_nearest, rayleigh_ritz
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, krylov_basis_size
 
 _MAX_RESTARTS = 2000
 _MAX_RESIDUAL = 1e-4  # of the window's width; above it, "nearest" means little

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from slepc_mbl.kernels.tables import LANES, diagonal
+from slepc_mbl.kernels.step import LANES
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import rayleigh_ritz, residual_norms
@@ -31,12 +31,12 @@ def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
 def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     """Corrects the rows whose diagonal is much further from the level than any hop reaches."""
     layout, (energies, _, vectors) = problem.layout, pairs
-    entries = diagonal(layout.links.tables(layout.chain))
+    entries = problem.operator.diagonal()
     corrections = np.empty(len(energies))
     for index, product in problem.host_blocks.products(vectors, 0.0):
         error, gaps = product - energies[index] * vectors[index], entries - energies[index]
         corrections[index] = error @ vectors[index]
-        vectors[index] -= error * gaps / (gaps**2 + layout.chain.L**2)
+        vectors[index] -= error * gaps / (gaps**2 + problem.operator.hopping_bound**2)
     energies = energies + layout.sum(corrections)
     return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.kernels.step import LANES
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Problem
 

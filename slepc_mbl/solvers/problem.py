@@ -9,14 +9,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.tables import Step
-from slepc_mbl.operators.blocks import Blocks, VecBlocks
-from slepc_mbl.operators.cpu_blocks import cpu_blocks
-from slepc_mbl.operators.device import CPU, Device
-from slepc_mbl.operators.layout import Layout
-from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.shell import shell_matrix
-from slepc_mbl.request import WORK_BLOCKS, Request
+from slepc_mbl.kernels.step import Step
+from slepc_mbl.parallel.blocks import Blocks
+from slepc_mbl.parallel.device import CPU, Device
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.request import Request
+from slepc_mbl.solvers.operator import Operator
 
 Owned = TypeVar("Owned", bound=Any)
 
@@ -65,9 +63,10 @@ class Problem:
     spectrum: Spectrum
     target: float
 
-    def __init__(self, layout: Layout, request: Request, device: Device, meter: Meter) -> None:
+    def __init__(self, operator: Operator, request: Request, device: Device, meter: Meter) -> None:
         self._owned: list[Any] = []
-        self.layout, self.request, self.device, self.meter = layout, request, device, meter
+        self.operator, self.request, self.device, self.meter = operator, request, device, meter
+        self.layout = layout = operator.layout
         self.nev = min(request.nev, layout.dimension)
         self.basis_device = CPU if request.basis_memory == "host" else device
         self.random = np.random.default_rng(layout.comm.rank)
@@ -94,7 +93,7 @@ class Problem:
         while len(self._owned) > mark:
             self._owned.pop().destroy()
 
-    def aim(self, spectrum: Spectrum) -> None:
+    def set_spectrum(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
         scaled = spectrum.e_min + self.request.epsilon * (spectrum.e_max - spectrum.e_min)
         self.target = scaled if self.request.target is None else self.request.target
@@ -112,17 +111,19 @@ class Problem:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The shell matrix, with vectors where a Krylov basis is to be kept."""
-        return self.own(shell_matrix(self.layout, self.basis_device, self.meter))
+        return self.own(self.operator.matrix(self.basis_device, self.meter))
 
     @cached_property
     def host_blocks(self) -> Blocks:
         """Checks always use the CPU kernel, so they also vouch for a device's results."""
-        solver = self.request.solver
-        return cpu_blocks(self.layout, self.meter, WORK_BLOCKS[solver], solver == "chebyshev")
+        traits = self.request.traits
+        return self.operator.blocks(CPU, self.meter, traits.work_blocks, traits.splits_lanes)
 
     @cached_property
     def device_blocks(self) -> Blocks:
         """Those that the Chebyshev recurrence steps."""
         if self.device.name == "cpu":
             return self.host_blocks
-        return self.own(VecBlocks(self.layout, self.meter, self.device, WORK_BLOCKS["chebyshev"]))
+        return self.own(
+            self.operator.blocks(self.device, self.meter, self.request.traits.work_blocks, False)
+        )

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.tables import LANES
-from slepc_mbl.operators.columns import combine_in_place
+from slepc_mbl.kernels.step import LANES
+from slepc_mbl.parallel.columns import combine_in_place
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
 _DEPENDENT = 1e-6  # of the Gram matrix's largest eigenvalue
@@ -50,7 +50,7 @@ def rayleigh_ritz(problem: Problem, vectors: np.ndarray) -> Eigenpairs:
         offsets, rotation = linalg.eigh(orthonormal.T @ projected @ orthonormal, driver="evd")
         return problem.sigma + offsets, orthonormal @ rotation
 
-    energies, coefficients = problem.layout.agree(diagonalize)
+    energies, coefficients = problem.layout.compute_on_root(diagonalize)
     combine_in_place(vectors, 0, coefficients)
     vectors = vectors[: len(energies)]
     return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)

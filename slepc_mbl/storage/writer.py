@@ -20,10 +20,10 @@ from slepc_mbl.campaign import Campaign, Physics, Point
 from slepc_mbl.errors import InputError, StorageError
 from slepc_mbl.sample import Sample
 from slepc_mbl.storage import schema
-from slepc_mbl.storage.layout import Datasets, find_offsets, point_datasets, rebuild, write_at
 from slepc_mbl.storage.lock import JobLock
 from slepc_mbl.storage.reader import Results
 from slepc_mbl.storage.schema import Column
+from slepc_mbl.storage.structure import Datasets, find_offsets, point_datasets, rebuild, write_at
 
 _COMMIT_SECONDS = 0.5  # quick samples share one wait for the disk
 _RUN_SLOTS, _RUN_WIDTH = 16, 1024

@@ -5,7 +5,7 @@ from kernel_cases import check_kernel
 from numba import cuda
 from strategies import disordered
 
-from slepc_mbl.kernels import cuda as kernels
+from slepc_mbl.kernels.chain import cuda as kernels
 
 kernels._MAX_BLOCKS = 3  # so that blocks stride over segments, as they do from L = 28
 for chain, lanes, parts in (

@@ -4,8 +4,8 @@ import pytest
 from cuda_stand_in import Misuse, StandIn
 from mpi4py import MPI
 
-from slepc_mbl.kernels import cuda as kernels
-from slepc_mbl.operators.cuda import CudaDevice
+from slepc_mbl.kernels.chain import cuda as kernels
+from slepc_mbl.parallel.cuda_device import CudaDevice
 
 stand_in = StandIn().install()
 device = CudaDevice()

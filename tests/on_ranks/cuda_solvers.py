@@ -11,15 +11,16 @@ from numba import cuda
 from oracle import Oracle, assert_matches_oracle
 from strategies import disordered
 
-from slepc_mbl import sizing
-from slepc_mbl.kernels import cuda as kernels
-from slepc_mbl.operators import device
-from slepc_mbl.operators.cuda import CudaDevice
-from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.stencil import Stencil
-from slepc_mbl.pipeline import solve_sample
+from slepc_mbl.ensemble.pipeline import solve_sample
+from slepc_mbl.kernels.chain import cuda as kernels
+from slepc_mbl.parallel import device
+from slepc_mbl.parallel.cuda_device import CudaDevice
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.parallel.stencil import Stencil
 from slepc_mbl.request import Request
-from slepc_mbl.solvers import chebyshev, inner_solve
+from slepc_mbl.solvers.block import costs
+from slepc_mbl.solvers.block import search as chebyshev
+from slepc_mbl.solvers.shift_invert import inner_solve
 
 SIMULATED = os.environ.get("NUMBA_ENABLE_CUDASIM") == "1"
 if SIMULATED:
@@ -77,7 +78,7 @@ copies_during(inner_solve.InnerSolve, "solve", hot)
 copies_during(chebyshev.BandFilter, "apply", hot)
 copies_during(chebyshev, "advance", hot)
 
-sizing.SMALLEST_ITERATIVE["chebyshev"] = 0
+costs.LARGEST_DENSE = 0
 chain, nev = (disordered(8, 20, sz=-2), 2) if SIMULATED else (disordered(12), 20)
 for solver in ("sinvert", "chebyshev"):
     request = Request(nev=nev, solver=solver)

@@ -9,7 +9,7 @@ from oracle import Oracle, assert_matches_oracle
 from strategies import disordered
 
 import slepc_mbl
-from slepc_mbl.operators import cpu_blocks
+from slepc_mbl.parallel import cpu_blocks
 
 world = MPI.COMM_WORLD
 warnings.simplefilter("ignore", UserWarning)

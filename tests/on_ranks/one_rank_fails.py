@@ -5,7 +5,7 @@ import sys
 from mpi4py import MPI
 
 from slepc_mbl import run
-from slepc_mbl.operators.meter import Meter
+from slepc_mbl.parallel.meter import Meter
 
 
 def out_of_memory(*_):

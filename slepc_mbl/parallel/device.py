@@ -9,8 +9,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from slepc_mbl.kernels import cpu
-from slepc_mbl.kernels.tables import Step, Tables
+from slepc_mbl.kernels.chain import cpu
+from slepc_mbl.kernels.chain.tables import Tables
+from slepc_mbl.kernels.step import Step
 
 
 def host_array(vector: PETSc.Vec, mode: str) -> np.ndarray:

@@ -12,8 +12,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.operators.device import host_array
-from slepc_mbl.operators.shell import shell_matrix
+from slepc_mbl.parallel.device import host_array
 from slepc_mbl.solvers.krylov import InaccurateError
 from slepc_mbl.solvers.problem import Problem
 
@@ -32,7 +31,7 @@ class InnerSolve:
         self._known: np.ndarray | None = None
         self._solution = None
         if problem.basis_device is not problem.device:
-            matrix = problem.own(shell_matrix(problem.layout, problem.device, problem.meter))
+            matrix = problem.own(problem.operator.matrix(problem.device, problem.meter))
             matrix.shift(-shift)
             inner.setOperators(matrix)
             self._solution = problem.own(matrix.createVecRight())

@@ -13,19 +13,19 @@ import shutil
 import numpy as np
 from mpi4py import MPI
 
-from slepc_mbl.kernels import cpu
-from slepc_mbl.kernels.tables import LANES, Step
+from slepc_mbl.kernels.chain import cpu
+from slepc_mbl.kernels.step import LANES, Step
 from slepc_mbl.machine.ranks import place_on_node
-from slepc_mbl.operators.blocks import Block, Blocks, VecBlocks, interleave
-from slepc_mbl.operators.device import CPU
-from slepc_mbl.operators.layout import Layout
-from slepc_mbl.operators.meter import Meter
+from slepc_mbl.parallel.blocks import Block, Blocks, VecBlocks, interleave
+from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.device import CPU
+from slepc_mbl.parallel.meter import Meter
 
 
 class NodeBlocks(Blocks):
     """Plain arrays in the memory of one node."""
 
-    def __init__(self, layout: Layout, meter: Meter, count: int, lanes: int) -> None:
+    def __init__(self, layout: ChainLayout, meter: Meter, count: int, lanes: int) -> None:
         super().__init__(layout, meter)
         self._lanes, size = lanes, layout.dimension * lanes
         self._window = None
@@ -72,16 +72,16 @@ class NodeBlocks(Blocks):
 class TeamBlocks(Blocks):
     """Teams of ranks, each stepping some of the lanes."""
 
-    def __init__(self, layout: Layout, meter: Meter, count: int, teams: int) -> None:
+    def __init__(self, layout: ChainLayout, meter: Meter, count: int, teams: int) -> None:
         super().__init__(layout, meter)
         comm, self._lanes = layout.comm, LANES // teams
         team = comm.rank * teams // comm.size
         self._team_comm = comm.Split(team)
-        own = Layout(layout.chain, self._team_comm)
+        own = ChainLayout(layout.chain, self._team_comm)
         self._team = _row_blocks(own, Meter(), count, self._lanes)
         self.work = self._team.work
 
-        def overlap(rows: tuple[int, int], holder: Layout) -> slice:
+        def overlap(rows: tuple[int, int], holder: ChainLayout) -> slice:
             start, stop = np.clip(np.array(rows) - holder.first_row, 0, holder.rows)
             return slice(start, stop)
 
@@ -130,7 +130,7 @@ class TeamBlocks(Blocks):
         self._team_comm.Free()
 
 
-def _shared_memory_fits(layout: Layout, entries: int) -> bool:
+def _shared_memory_fits(layout: ChainLayout, entries: int) -> bool:
     # Containers often have a tiny /dev/shm, and other groups of ranks need their share.
     groups = -(-MPI.COMM_WORLD.size // layout.comm.size)
     try:
@@ -139,16 +139,18 @@ def _shared_memory_fits(layout: Layout, entries: int) -> bool:
         return False
 
 
-def _row_blocks(layout: Layout, meter: Meter, count: int, lanes: int) -> Blocks:
+def _row_blocks(layout: ChainLayout, meter: Meter, count: int, lanes: int) -> Blocks:
     if layout.comm.size == 1 or (
         place_on_node(layout.comm)[1] == layout.comm.size
-        and layout.agree(lambda: _shared_memory_fits(layout, count * lanes * layout.dimension))
+        and layout.compute_on_root(
+            lambda: _shared_memory_fits(layout, count * lanes * layout.dimension)
+        )
     ):
         return NodeBlocks(layout, meter, count, lanes)
     return VecBlocks(layout, meter, CPU, count, lanes)
 
 
-def cpu_blocks(layout: Layout, meter: Meter, count: int, split_lanes: bool) -> Blocks:
+def cpu_blocks(layout: ChainLayout, meter: Meter, count: int, split_lanes: bool) -> Blocks:
     """The caller destroys them. Without `split_lanes`, no rank ever holds a whole vector."""
     teams = math.gcd(layout.comm.size, LANES) if split_lanes else 1
     if teams > 1:

@@ -10,10 +10,11 @@ from typing import Any
 from numba import cuda
 from petsc4py import PETSc
 
-from slepc_mbl.kernels import cuda as kernels
-from slepc_mbl.kernels.tables import Step, Tables
-from slepc_mbl.operators import device_pointer
-from slepc_mbl.operators.device import Device
+from slepc_mbl.kernels.chain import cuda as kernels
+from slepc_mbl.kernels.chain.tables import Tables
+from slepc_mbl.kernels.step import Step
+from slepc_mbl.parallel import device_pointer
+from slepc_mbl.parallel.device import Device
 
 
 class CudaDevice(Device):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.kernels.tables import Step
-from slepc_mbl.operators.device import Device
-from slepc_mbl.operators.layout import Layout
+from slepc_mbl.kernels.step import Step
+from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.device import Device
 
 
 class Stencil:
-    def __init__(self, layout: Layout, device: Device, lanes: int) -> None:
+    def __init__(self, layout: ChainLayout, device: Device, lanes: int) -> None:
         self.device = device
         self.tables = layout.links.tables(layout.chain)
         # A rank without rows still takes each vector, so that its state changes on all ranks.

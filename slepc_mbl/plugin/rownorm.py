@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.operators.build import require_real_double
-from slepc_mbl.operators.device import host_array
-from slepc_mbl.operators.shell import HeisenbergShell
-from slepc_mbl.operators.shutdown import finalize_before_python
+from slepc_mbl.parallel.device import host_array
+from slepc_mbl.plugin.build import require_real_double
+from slepc_mbl.plugin.shell import HeisenbergShell
+from slepc_mbl.plugin.shutdown import finalize_before_python
 
 _APPLY_EVENT = PETSc.Log.Event("MBLRowNormPC")
 

@@ -13,11 +13,10 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.operators.assembled import aij_matrix
-from slepc_mbl.operators.rownorm import RowNormPC
-from slepc_mbl.solvers.inner_solve import InnerSolve
+from slepc_mbl.plugin.rownorm import RowNormPC
 from slepc_mbl.solvers.krylov import InaccurateError, nearest_levels, new_eps
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.shift_invert.inner_solve import InnerSolve
 
 _DAVIDSON = ("jd", "gd")
 # Shifts to try, in level spacings from the target. A shift on a level makes the system singular.
@@ -114,7 +113,7 @@ def _level_spacing(problem: Problem) -> float:
 
 def solve_sinvert(problem: Problem) -> Eigenpairs:
     assembled = problem.request.mat_type == "aij"
-    matrix = problem.own(aij_matrix(problem.layout)) if assembled else problem.matrix
+    matrix = problem.own(problem.operator.assembled()) if assembled else problem.matrix
     tol = min(problem.request.tol, 1e-8)  # looser vectors could hide a level
     spacing = _level_spacing(problem)
     # A target at an edge is known to be on a level.

@@ -8,14 +8,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.tables import LANES
+from slepc_mbl.kernels.step import LANES
 from slepc_mbl.machine.memory import available_bytes
 from slepc_mbl.machine.ranks import place_on_node
-from slepc_mbl.operators.blocks import Block, Blocks
-from slepc_mbl.operators.device import host_array
+from slepc_mbl.parallel.blocks import Block, Blocks
+from slepc_mbl.parallel.device import host_array
 
 if TYPE_CHECKING:
-    from slepc_mbl.operators.cuda import CudaDevice
+    from slepc_mbl.parallel.cuda_device import CudaDevice
 
 _CHUNK_ROWS = 2048
 

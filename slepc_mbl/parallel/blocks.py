@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.kernels.tables import LANES, Step
-from slepc_mbl.operators.device import Device, host_array
-from slepc_mbl.operators.layout import Layout
-from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.stencil import Stencil
+from slepc_mbl.kernels.step import LANES, Step
+from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.device import Device, host_array
+from slepc_mbl.parallel.layout import Layout
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.parallel.stencil import Stencil
 
 Block = Any  # opaque to solvers: one of `Blocks.work`
 
@@ -67,7 +68,7 @@ class VecBlocks(Blocks):
     """Blocks as PETSc vectors, on any device and any number of nodes."""
 
     def __init__(
-        self, layout: Layout, meter: Meter, device: Device, count: int, lanes: int = LANES
+        self, layout: ChainLayout, meter: Meter, device: Device, count: int, lanes: int = LANES
     ) -> None:
         super().__init__(layout, meter)
         self._lanes = lanes

@@ -2,7 +2,7 @@
 
 from numpy import ndarray
 
-from slepc_mbl.kernels.tables import (
+from slepc_mbl.kernels.chain.tables import (
     CLOSING,
     END_SPINS,
     FIRST_WORD,

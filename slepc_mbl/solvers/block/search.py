@@ -15,19 +15,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.tables import LANES, Step
-from slepc_mbl.operators.blocks import Block, Blocks
-from slepc_mbl.operators.columns import Columns, DeviceColumns, HostColumns
-from slepc_mbl.sizing import GUARD_LEVELS, chebyshev_basis_size, spare_levels
-from slepc_mbl.solvers.band import Band, choose_band
+from slepc_mbl.kernels.step import LANES, Step
+from slepc_mbl.parallel.blocks import Block, Blocks
+from slepc_mbl.parallel.columns import Columns, DeviceColumns, HostColumns
+from slepc_mbl.solvers.block.band import Band, choose_band
+from slepc_mbl.solvers.block.costs import basis_size, spare_levels
+from slepc_mbl.solvers.block.search_space import SearchSpace
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import distances, keep_nearest, rayleigh_ritz
-from slepc_mbl.solvers.search_space import SearchSpace
+from slepc_mbl.solvers.sizing import GUARD_LEVELS
 
 if TYPE_CHECKING:
-    from slepc_mbl.operators.cuda import CudaDevice
+    from slepc_mbl.parallel.cuda_device import CudaDevice
 
 _DAMPING = 29.0
 _STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
@@ -158,7 +159,9 @@ class _Search:
             return False
         reach = distances(problem, pairs).max()
         ends = problem.spectrum.clamp(problem.sigma + np.array([-reach, reach]))
-        return problem.layout.agree(lambda: min(map(self._filter.gain, ends)) >= _TRUSTED_GAIN)
+        return problem.layout.compute_on_root(
+            lambda: min(map(self._filter.gain, ends)) >= _TRUSTED_GAIN
+        )
 
     def _may_hide_copies(self, pairs: Eigenpairs) -> bool:
         """Each start vector reveals one level of a tight cluster, so a full count may be too low.
@@ -177,7 +180,7 @@ class _Search:
         )
 
 
-def solve_chebyshev(problem: Problem) -> Eigenpairs:
+def solve_block(problem: Problem) -> Eigenpairs:
     layout, blocks = problem.layout, problem.device_blocks
     wanted, spare = problem.nev + GUARD_LEVELS, spare_levels(layout.dimension, problem.nev)
     widenings = 0
@@ -185,7 +188,7 @@ def solve_chebyshev(problem: Problem) -> Eigenpairs:
         band = choose_band(problem, blocks, wanted, spare)
         columns: Columns
         if problem.basis_device.name == "cpu":
-            columns = HostColumns(blocks, 32 + chebyshev_basis_size(layout.dimension, wanted))
+            columns = HostColumns(blocks, 32 + basis_size(layout.dimension, wanted))
         else:
             columns = DeviceColumns(blocks, cast("CudaDevice", problem.device))
         pairs, converged = _Search(problem, blocks, problem.own(columns), band).run()

@@ -11,9 +11,8 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
-from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.row import step_entry
-from slepc_mbl.kernels.tables import (
+from slepc_mbl.kernels.chain.row import step_entry
+from slepc_mbl.kernels.chain.tables import (
     CLOSING,
     END_SPINS,
     FIRST_WORD,
@@ -24,7 +23,8 @@ from slepc_mbl.kernels.tables import (
     START,
     Tables,
 )
-from slepc_mbl.kernels.tile import TILE_BITS, step_tile
+from slepc_mbl.kernels.chain.tile import TILE_BITS, step_tile
+from slepc_mbl.kernels.jit import compile_cached
 
 _CACHE_LINE = 64
 ALIGNMENT_PADDING = _CACHE_LINE // 8

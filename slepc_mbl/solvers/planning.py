@@ -5,57 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.kernels.tables import HIGH, LANES
+from slepc_mbl.kernels.chain.tables import HIGH
+from slepc_mbl.kernels.step import LANES
+from slepc_mbl.machine.resources import Machine, format_bytes
 from slepc_mbl.model.basis import count_segments, low_bits_for
 from slepc_mbl.observables import EXTRAS
-from slepc_mbl.request import WORK_BLOCKS, Request
-from slepc_mbl.sizing import GUARD_LEVELS, chebyshev_basis_size, krylov_basis_size, uses_dense
+from slepc_mbl.request import SHIFT_INVERT
+from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense
+from slepc_mbl.solvers.sizing import Job, Shares
 
-_MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
 _SCRATCH_VECTORS = 12
 _COMPILER_BYTES = 60e6
-_FACTOR_BYTES_PER_ENTRY = 0.3  # of the dense matrix; about what sparse LDLᵀ takes at L = 18 to 20
-_MINRES_ITERATIONS = {1.0: 2.1, 3.0: 1.0, 5.0: 0.5, 10.0: 0.25, 100.0: 0.05}  # by h, in units of n
 
 
-class Machine(NamedTuple):
-    ranks: int
-    host_bytes: float  # free for each rank
-    device_bytes: float
-    max_index: int
-    limits_whole_basis: bool  # older SLEPc indexes the global basis, not each rank's part
-
-
-class Job(NamedTuple):
-    L: int
-    up_spins: int
-    request: Request
-
-    @property
-    def dimension(self) -> int:
-        return math.comb(self.L, self.up_spins)
-
-    @property
-    def dense(self) -> bool:
-        return uses_dense(self.dimension, self.request)
-
-    @property
-    def basis_size(self) -> int:
-        if self.request.solver == "chebyshev":
-            return chebyshev_basis_size(self.dimension, self.request.nev)
-        return krylov_basis_size(self.request.nev + GUARD_LEVELS) + 1
-
-
-def format_bytes(count: float) -> str:
-    for unit, size in (("PB", 1e15), ("TB", 1e12), ("GB", 1e9)):
-        if count >= size:
-            return f"{count / size:,.1f} {unit}"
-    return f"{math.ceil(count / 1e6)} MB"
+def _basis_size(job: Job) -> int:
+    return SOLVERS[job.request.solver].costs.basis_size(job.dimension, job.request.nev)
 
 
 def memory(job: Job, ranks: int) -> tuple[float, float]:
@@ -65,46 +31,36 @@ def memory(job: Job, ranks: int) -> tuple[float, float]:
     results = 16 * sum(
         math.prod(EXTRAS[name].shape(nev, job.L, job.up_spins)) for name in request.observables
     )
-    if job.dense:
+    if uses_dense(n, request):
         return _COMPILER_BYTES + results + 8 * (3 * n**2 + 3 * nev * n), 0.0
     vector = 8 * n / ranks
     segments = count_segments(job.L, job.up_spins)
     bonds = min(job.L - low_bits_for(job.L), 2 * job.up_spins, 2 * (job.L - job.up_spins))
     tables = 8 * (HIGH + bonds) * segments / ranks
     halo = min(ranks - 1, 1 + math.log2(ranks) / 2) * vector
-    blocks = LANES * WORK_BLOCKS[request.solver] * vector + LANES * halo
-    basis = job.basis_size * vector
-    host = _COMPILER_BYTES + results + 48 * segments + 5 * tables + 64 * job.basis_size**2
+    blocks = LANES * request.traits.work_blocks * vector + LANES * halo
+    basis = _basis_size(job) * vector
+    host = _COMPILER_BYTES + results + 48 * segments + 5 * tables + 64 * _basis_size(job) ** 2
     host += blocks + _SCRATCH_VECTORS * vector + 6 * halo  # the halo's index lists
     host += 8 * n * (ranks > 1)  # a whole Schmidt block or saved vector
-    iteration = blocks if request.solver == "chebyshev" else _MINRES_VECTORS * vector + halo
-    if request.solver == "sinvert" and request.mat_type == "aij":
-        host += (
-            4 * (job.L + 2) * vector + request.factorizes * _FACTOR_BYTES_PER_ENTRY * n**2 / ranks
-        )
+    needs = SOLVERS[request.solver].costs.memory(job, Shares(vector, halo, blocks))
+    host += needs.host
     if request.device == "cpu":
-        return host + basis + (request.solver == "sinvert") * iteration, 0.0
+        return host + basis, 0.0
     # On a GPU, the eigenvectors come to the host.
     host += nev * vector
     if request.basis_memory == "host":
-        return host + basis, iteration + tables
-    return host, iteration + tables + basis + nev * vector
+        return host + basis, needs.device + tables
+    return host, needs.device + tables + basis + nev * vector
 
 
 def seconds(job: Job, h: float) -> float:
     """Core-seconds on a CPU, good to a factor of about three."""
     request, n = job.request, job.dimension
-    if job.dense:
+    if uses_dense(n, request):
         return 0.005 + 1e-10 * n**3
-    dense_steps = 2e-10 * n * job.basis_size**2
-    if request.solver == "chebyshev":
-        for_each_entry = float(np.interp(n, (5e4, 7e5), (0.9e-9, 2.3e-9)))  # as caches overflow
-        return 0.015 + 5.5 * n * n * for_each_entry + dense_steps
-    if request.factorizes:
-        return 0.1 + 1.2e-8 * n**2
-    strengths, counts = zip(*_MINRES_ITERATIONS.items(), strict=True)
-    iterations = n * float(np.interp(h, strengths, counts))
-    return (2 * request.nev + 30) * iterations * (6e-9 * n + 1e-5) + dense_steps
+    dense_steps = 2e-10 * n * _basis_size(job) ** 2
+    return SOLVERS[request.solver].costs.seconds(job, h) + dense_steps
 
 
 def _overflow(job: Job, machine: Machine, ranks: int) -> str | None:
@@ -113,8 +69,8 @@ def _overflow(job: Job, machine: Machine, ranks: int) -> str | None:
     if LANES * n > limit:
         mend = f"Use {wider}" if limit < 2**32 else "Lower L"
         return f"L = {job.L} has {n:,} states, which overflows PETSc's indices. {mend}."
-    if job.request.solver == "sinvert" and not job.dense:
-        needed = math.ceil(n * job.basis_size / limit)
+    if SOLVERS[job.request.solver].slepc_holds_basis and not uses_dense(n, job.request):
+        needed = math.ceil(n * _basis_size(job) / limit)
         if needed > (1 if machine.limits_whole_basis else ranks):
             spread = "" if machine.limits_whole_basis else f"at least {needed} ranks a sample, "
             return (
@@ -138,7 +94,7 @@ def _shortage(job: Job, machine: Machine, ranks: int) -> str:
     alternatives = {
         "-mbl_basis_memory host": replace(job.request, basis_memory="host"),
         "-mbl_solver sinvert with the shell matrix": replace(
-            job.request, solver="sinvert", mat_type="shell", factorizes=False
+            job.request, solver=SHIFT_INVERT, mat_type="shell", factorizes=False
         ),
         "-eps_nev 10": replace(job.request, nev=10),
     }

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from slepc_mbl.kernels.tables import LANES
-from slepc_mbl.operators.blocks import Blocks
+from slepc_mbl.kernels.step import LANES
+from slepc_mbl.parallel.blocks import Blocks
 from slepc_mbl.solvers.problem import Problem
 
 _SETTLED = 0.2  # relative change of the band, when the resolution doubles
@@ -84,7 +84,7 @@ def choose_band(problem: Problem, blocks: Blocks, wanted: float, spare: float) -
     moments = [next(stream) for _ in range(max(128, problem.layout.dimension // 200))]
     coarse = _band(problem, moments[: len(moments) // 2], wanted, spare)
     while True:
-        fine = problem.layout.agree(partial(_band, problem, moments, wanted, spare))
+        fine = problem.layout.compute_on_root(partial(_band, problem, moments, wanted, spare))
         settled = problem.layout.comm.bcast(abs(coarse.skirt / fine.skirt - 1) < _SETTLED)
         if settled or len(moments) > problem.layout.dimension / 8:
             return fine

@@ -12,9 +12,9 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.machine.gpus import count_gpus
 from slepc_mbl.machine.memory import available_bytes
 from slepc_mbl.machine.ranks import place_on_node
-from slepc_mbl.operators.device import CPU, Device
-from slepc_mbl.operators.layout import MAX_INDEX
-from slepc_mbl.planning import Machine
+from slepc_mbl.machine.resources import Machine
+from slepc_mbl.parallel.device import CPU, Device
+from slepc_mbl.parallel.layout import MAX_INDEX
 from slepc_mbl.request import Request
 
 
@@ -45,7 +45,7 @@ def select_device(
         return CPU
     obstacle = next(filter(None, comm.allgather(cuda_obstacle())), None)
     if obstacle is None:
-        from slepc_mbl.operators.cuda import CudaDevice
+        from slepc_mbl.parallel.cuda_device import CudaDevice
 
         return CudaDevice()
     if not fallback:

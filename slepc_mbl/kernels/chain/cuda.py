@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from slepc_mbl.kernels.row import step_entry
-from slepc_mbl.kernels.tables import LANES, LENGTH, Tables
+from slepc_mbl.kernels.chain.row import step_entry
+from slepc_mbl.kernels.chain.tables import LENGTH, Tables
+from slepc_mbl.kernels.step import LANES
 
 _WARP = 32
 _MAX_THREADS = 256

@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from slepc_mbl.kernels.tables import diagonal
-from slepc_mbl.operators.layout import Layout
+from slepc_mbl.kernels.chain.tables import diagonal
+from slepc_mbl.parallel.chain_layout import ChainLayout
 
 
-def local_rows(layout: Layout) -> sparse.csr_matrix:
+def local_rows(layout: ChainLayout) -> sparse.csr_matrix:
     states = layout.states()
     rows = [np.arange(layout.rows)]
     columns = [layout.first_row + rows[0]]
@@ -23,7 +23,7 @@ def local_rows(layout: Layout) -> sparse.csr_matrix:
     return sparse.csr_matrix((values, places), shape=(layout.rows, layout.dimension))
 
 
-def aij_matrix(layout: Layout) -> PETSc.Mat:
+def aij_matrix(layout: ChainLayout) -> PETSc.Mat:
     """The caller destroys it."""
     rows = local_rows(layout)
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)

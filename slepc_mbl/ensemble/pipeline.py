@@ -12,17 +12,20 @@ from slepc_mbl.model.chain import Chain
 from slepc_mbl.observables import EXTRAS, diagonal, entanglement
 from slepc_mbl.observables.eigenstates import Eigenstates
 from slepc_mbl.observables.levels import gap_ratios, unresolved_gaps
-from slepc_mbl.operators.device import Device
-from slepc_mbl.operators.layout import Communicator, Layout
-from slepc_mbl.operators.meter import Meter
+from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.device import Device
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.plugin.chain_operator import ChainOperator, Communicator
 from slepc_mbl.request import Request
 from slepc_mbl.sample import Sample
 from slepc_mbl.solvers.dispatch import find_eigenpairs
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
 
-def measure(problem: Problem, pairs: Eigenpairs, method: str, started: float) -> Sample:
-    layout, chain, request = problem.layout, problem.layout.chain, problem.request
+def measure(
+    layout: ChainLayout, problem: Problem, pairs: Eigenpairs, method: str, started: float
+) -> Sample:
+    chain, request = layout.chain, problem.request
     energies, residuals, vectors = pairs
     eigenstates = Eigenstates(
         chain.L,
@@ -31,7 +34,7 @@ def measure(problem: Problem, pairs: Eigenpairs, method: str, started: float) ->
         vectors,
         layout.comm.size,
         layout.sum,
-        layout.deal,
+        layout.redistribute,
     )
     e_min, e_max = problem.spectrum
     implied = (problem.target - e_min) / (e_max - e_min) if e_max > e_min else math.nan
@@ -63,16 +66,16 @@ def solve_sample(
     device: Device,
     comm: Communicator,
     meter: Meter,
-    use_vectors: Callable[[Layout, np.ndarray], None] | None = None,
+    use_vectors: Callable[[ChainLayout, np.ndarray], None] | None = None,
 ) -> Sample:
     """Collective; every rank gets the result. The vectors are valid only during `use_vectors`."""
     started = time.perf_counter()
-    layout = Layout(chain, comm)
-    with Problem(layout, request, device, meter) as problem:
+    operator = ChainOperator(chain, comm)
+    with Problem(operator, request, device, meter) as problem:
         method, pairs = find_eigenpairs(problem)
-        sample = measure(problem, pairs, method, started)
+        sample = measure(operator.layout, problem, pairs, method, started)
         if use_vectors is not None:
-            use_vectors(layout, pairs.vectors)
+            use_vectors(operator.layout, pairs.vectors)
     return sample
 
 

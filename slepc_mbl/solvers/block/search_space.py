@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from slepc_mbl.kernels.tables import LANES, Step
-from slepc_mbl.operators.blocks import Block, Blocks
-from slepc_mbl.operators.columns import Columns
+from slepc_mbl.kernels.step import LANES, Step
+from slepc_mbl.parallel.blocks import Block, Blocks
+from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.problem import Problem
 
 _SHIFT = 1e-14  # of a squared norm: above the rounding in a Gram matrix
@@ -66,7 +66,7 @@ class SearchSpace:
         orthonormal = np.eye(self.size, len(new), -new.start)
         remainder = np.eye(len(new))  # the samples' new part, in terms of the current columns
         for _ in range(_MOST_PASSES):
-            coefficients, root = self._problem.layout.agree(
+            coefficients, root = self._problem.layout.compute_on_root(
                 partial(_orthonormalizer, overlaps, _SHIFT * unit)
             )
             self._columns.combine(new.start, coefficients)
@@ -76,7 +76,7 @@ class SearchSpace:
                 break
         self._gram = _bordered(self._gram, overlaps)
         square = abs(np.vdot(remainder, overlaps[new.start :] @ remainder)) / self._sample_unit
-        return self._problem.layout.agree(lambda: math.sqrt(square))
+        return self._problem.layout.compute_on_root(lambda: math.sqrt(square))
 
     def _update_folded(self) -> None:
         """Extend the projection of (H − σ)², with the columns past the last as scratch."""
@@ -100,7 +100,9 @@ class SearchSpace:
         Overwrites the first two work blocks.
         """
         self._update_folded()
-        coefficients = self._problem.layout.agree(lambda: self._lowest_folded(count, band_width**2))
+        coefficients = self._problem.layout.compute_on_root(
+            lambda: self._lowest_folded(count, band_width**2)
+        )
         self._columns.combine(self.size, coefficients)
         return self._columns.on_host(range(self.size, self.size + coefficients.shape[1]))
 

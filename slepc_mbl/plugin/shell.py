@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.kernels.tables import Step, diagonal
-from slepc_mbl.operators.device import Device, host_array
-from slepc_mbl.operators.layout import Layout
-from slepc_mbl.operators.meter import Meter
-from slepc_mbl.operators.shutdown import finalize_before_python
-from slepc_mbl.operators.stencil import Stencil
+from slepc_mbl.kernels.chain.tables import diagonal
+from slepc_mbl.kernels.step import Step
+from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.device import Device, host_array
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.parallel.stencil import Stencil
+from slepc_mbl.plugin.shutdown import finalize_before_python
 
 _MULT_EVENT = PETSc.Log.Event("MBLMatMult")
 
@@ -21,7 +22,7 @@ _MULT_EVENT = PETSc.Log.Event("MBLMatMult")
 class _Shared:
     """What a matrix and its shifted duplicates have in common."""
 
-    layout: Layout
+    layout: ChainLayout
     stencil: Stencil
     meter: Meter
     matrices: int = 0
@@ -120,7 +121,7 @@ def _wrap(shared: _Shared) -> PETSc.Mat:
     return matrix
 
 
-def shell_matrix(layout: Layout, device: Device, meter: Meter) -> PETSc.Mat:
+def shell_matrix(layout: ChainLayout, device: Device, meter: Meter) -> PETSc.Mat:
     """The caller destroys it."""
     finalize_before_python()
     return _wrap(_Shared(layout, Stencil(layout, device, lanes=1), meter))

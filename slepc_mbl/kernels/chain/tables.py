@@ -13,8 +13,6 @@ import numpy as np
 from slepc_mbl.model.basis import Basis, spins
 from slepc_mbl.model.chain import Chain
 
-LANES = 4  # vectors interleaved in a block: one 256-bit register a row
-
 # Columns of `Tables.segments`. SPLIT, CLOSING and those from HIGH on are *sources*: the first row
 # of another segment, counted from our first row. Sources past our last row lie in the halo.
 START, LENGTH, FIRST_WORD, END_SPINS, HIGH_COUNT, SPLIT, CLOSING, HIGH = range(8)
@@ -28,15 +26,6 @@ class Tables(NamedTuple):
     low_diagonal: np.ndarray  # [END_SPINS, position in low_words]
     low_bits: int
     periodic: bool
-
-
-class Step(NamedTuple):
-    """out ← scale (H − shift) x − [subtract] out + weight extra."""
-
-    shift: float
-    scale: float = 1.0
-    subtract: bool = False
-    weight: float = 0.0
 
 
 class Links:

@@ -1,0 +1,1 @@
+"""The matrix-free chain: its tables, and the kernels that read them."""

@@ -1,1 +1,0 @@
-"""H as PETSc objects: the shell matrix, its halo, blocks of vectors and the preconditioner."""

@@ -1,0 +1,1 @@
+"""Rows over ranks, halos, blocks of vectors, the stored basis and devices."""

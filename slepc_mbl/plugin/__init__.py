@@ -1,0 +1,1 @@
+"""What PETSc sees: the matrices, the row-norm preconditioner, and checks of the build."""

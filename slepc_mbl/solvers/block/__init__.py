@@ -1,0 +1,1 @@
+"""The block solver: filter into a band, sample a recurrence, and project."""

@@ -1,0 +1,42 @@
+"""All that a solver knows of H. It never sees a chain."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from slepc_mbl.parallel.blocks import Blocks
+from slepc_mbl.parallel.device import Device
+from slepc_mbl.parallel.layout import Layout
+from slepc_mbl.parallel.meter import Meter
+
+
+class Operator(Protocol):
+    """A real symmetric matrix, spread over ranks by rows. The caller destroys what it makes."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def norm_bound(self) -> float:
+        """At least ‖H‖."""
+
+    @property
+    def hopping_bound(self) -> float:
+        """At least the norm of H without its diagonal."""
+
+    def diagonal(self) -> np.ndarray:
+        """For this rank's rows."""
+
+    def dense(self) -> np.ndarray:
+        """The whole matrix, on the calling rank alone."""
+
+    def matrix(self, device: Device, meter: Meter) -> PETSc.Mat:
+        """The cheapest matrix that can multiply vectors of the device."""
+
+    def assembled(self) -> PETSc.Mat: ...
+
+    def blocks(self, device: Device, meter: Meter, count: int, split_lanes: bool) -> Blocks:
+        """Without `split_lanes`, no rank ever holds a whole vector."""

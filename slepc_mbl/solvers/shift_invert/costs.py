@@ -1,0 +1,38 @@
+"""The memory and time of shift-invert."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, Job, Needs, Shares, krylov_basis_size
+
+_MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
+_FACTOR_BYTES_PER_ENTRY = 0.3  # of the dense matrix; about what sparse LDLᵀ takes at L = 18 to 20
+_MINRES_ITERATIONS = {1.0: 2.1, 3.0: 1.0, 5.0: 0.5, 10.0: 0.25, 100.0: 0.05}  # by h, in units of n
+
+
+def basis_size(_dimension: int, nev: int) -> int:
+    return krylov_basis_size(nev + GUARD_LEVELS) + 1
+
+
+def largest_dense(nev: int) -> int:
+    """Up to this dimension the basis would fill the sector."""
+    return krylov_basis_size(nev + GUARD_LEVELS) + GUARD_LEVELS
+
+
+def memory(job: Job, shares: Shares) -> Needs:
+    request, matrix = job.request, 0.0
+    if request.mat_type == "aij":
+        factor = request.factorizes * _FACTOR_BYTES_PER_ENTRY * job.dimension / 8
+        matrix = (4 * (job.L + 2) + factor) * shares.vector
+    minres = _MINRES_VECTORS * shares.vector + shares.halo
+    return Needs(matrix + minres, 0.0) if request.device == "cpu" else Needs(matrix, minres)
+
+
+def seconds(job: Job, h: float) -> float:
+    n = job.dimension
+    if job.request.factorizes:
+        return 0.1 + 1.2e-8 * n**2
+    strengths, counts = zip(*_MINRES_ITERATIONS.items(), strict=True)
+    iterations = n * float(np.interp(h, strengths, counts))
+    return (2 * job.request.nev + 30) * iterations * (6e-9 * n + 1e-5)
