@@ -44,14 +44,18 @@ def solve(
     epsilon: float = 0.5,
     solver: str = SHIFT_INVERT,
     comm: Communicator = None,
+    tol: float | None = None,
 ) -> Sample:
     """The `nev` levels nearest E_min + epsilon (E_max − E_min), checked and measured.
 
-    Collective on `comm` (by default, all ranks), and every rank gets the whole result. PETSc's
-    options set all else, such as `-eps_tol`, `-eps_target` and `-mbl_observables`. Raises
+    Collective on `comm` (by default, all ranks), and every rank gets the whole result. `solver` is
+    "sinvert" or "chebyshev". `tol` bounds every residual, and is by default `-eps_tol`, or 1e-9.
+    PETSc's options set all else, such as `-eps_target` and `-mbl_observables`. Raises
     `ConvergenceError` rather than return pairs that fail their checks.
     """
     arguments = {"eps_nev": str(nev), "mbl_epsilon": str(epsilon), "mbl_solver": solver}
+    if tol is not None:
+        arguments["eps_tol"] = str(tol)
     options, comm = _database() | arguments, as_mpi(comm)
     request = request_from(options)
     device = select_device(request, parse_option(options, "mbl_cpu_fallback"), comm, warnings.warn)

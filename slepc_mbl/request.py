@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 SHIFT_INVERT, BLOCK = "sinvert", "chebyshev"  # as users name them
+DEFAULT_TOL = 1e-9
 
 
 class Traits(NamedTuple):
@@ -41,7 +42,7 @@ class Request:
     nev: int = 50
     epsilon: float = 0.5
     target: float | None = None  # an absolute energy, in place of epsilon
-    tol: float = 1e-9
+    tol: float = DEFAULT_TOL
     solver: str = SHIFT_INVERT
     mat_type: str = "shell"
     device: str = "cpu"

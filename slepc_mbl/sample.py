@@ -13,7 +13,8 @@ class Sample:
 
     `h` is NaN where the fields were given rather than drawn. `observables` maps the names of the
     extras that were asked for to their values. A sample read from a file with saved vectors has
-    `vectors`, and the `basis` states that their columns stand for.
+    `vectors`, and the `basis` states that their columns stand for. `scheme` says how the block
+    solver went about it, and is empty for other methods.
     """
 
     L: int
@@ -33,6 +34,7 @@ class Sample:
     matvecs: int
     seconds: float
     method: str
+    scheme: str = ""
     observables: dict[str, np.ndarray] = field(default_factory=dict)
     vectors: np.ndarray | None = None
     basis: np.ndarray | None = None

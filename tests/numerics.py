@@ -118,7 +118,7 @@ def one_or_two_pairs(solver):
 def stopped_solver_names_its_option(solver):
     cases = {
         "sinvert": [("eps_max_it", 1, "EPS krylovschur"), ("st_ksp_max_it", 5, "KSP minres")],
-        "chebyshev": [("eps_max_it", 1, "Chebyshev")],
+        "chebyshev": [("eps_max_it", 1, "block solver")],
     }
     for name, value, who in cases[solver]:
         with option(name, value), pytest.raises(ConvergenceError, match=f"{who}.*Raise -{name}"):

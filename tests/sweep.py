@@ -1,16 +1,22 @@
-"""Seeded random problems for the Chebyshev solver, against dense diagonalization.
+"""Seeded random problems for the block solver, against dense diagonalization.
 
-The suite runs the first few. For all of them: python tests/sweep.py 1000
+Each is solved to 1e-9, to 1e-5, and by every leapfrog scheme that can take it. The suite runs a
+few. For all of them: python tests/sweep.py 1000. The arguments are those of `range`.
 """
 
 import sys
 import warnings
 from collections import Counter
+from contextlib import nullcontext
 
 import numpy as np
 from oracle import Oracle, assert_nearest_levels
+from schemes import LEAPFROGS, Unavailable, forced
 
 import slepc_mbl
+
+RUNS = ((1e-9, None), (1e-5, None), *((1e-5, name) for name in LEAPFROGS), (1e-9, "extra double"))
+_MOST_WORK = 4e8  # about a second
 
 
 def random_problem(seed):
@@ -32,25 +38,56 @@ def random_problem(seed):
     return slepc_mbl.Chain(random.uniform(-h, h, L), boundary, delta, ups - L / 2), nev, epsilon
 
 
-def check_problem(seed):
+def assert_same_physics(loose, tight):
+    """To 1e-4, wherever the tight solve itself settles the values that well."""
+    np.testing.assert_array_less(np.isnan(loose.gap_ratios), np.isnan(tight.gap_ratios) + 0.5)
+    gaps = np.diff(tight.energies)
+    if np.allclose(loose.energies, tight.energies, 0, 1e-7) and gaps.min(initial=1) > 1e-6:
+        for name in ("entropy", "twist", "magnetization", "gap_ratios"):
+            # The outermost levels may be degenerate with one beyond the window.
+            values, expected = (getattr(sample, name)[1:-1] for sample in (loose, tight))
+            np.testing.assert_allclose(values, expected, rtol=0, atol=1e-4, err_msg=name)
+
+
+def check_problem(seed, runs=RUNS[:2]):
+    """What each run came to."""
     chain, nev, epsilon = random_problem(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        sample = slepc_mbl.solve(chain, nev, epsilon, solver="chebyshev")
     levels = Oracle.of(chain).levels()
     target = levels[0] + epsilon * (levels[-1] - levels[0])
-    assert_nearest_levels(sample.energies, levels, target, nev, tol=1e-9)
-    assert sample.residuals.max() <= 1e-9
-    return sample.method
+    outcomes, tight = [], None
+    for tol, first in runs:
+        if first and not tight.scheme:
+            break
+        forcing = forced(first, most_work=_MOST_WORK) if first else nullcontext([])
+        with warnings.catch_warnings(), forcing as tried:
+            warnings.simplefilter("ignore", UserWarning)
+            try:
+                sample = slepc_mbl.solve(chain, nev, epsilon, solver="chebyshev", tol=tol)
+            except Unavailable:
+                continue
+        assert_nearest_levels(sample.energies, levels, target, nev, tol=max(1e-9, tol / 1000))
+        assert sample.residuals.max() <= tol
+        tight = tight or sample
+        assert_same_physics(sample, tight)
+        if first:
+            outcomes.append(f"{tol:g}, forced {first}: {'went on' if tried[1:] else 'finished'}")
+        else:
+            outcomes.append(f"{tol:g}: {sample.scheme or sample.method}")
+    return outcomes
 
 
-if __name__ == "__main__":
+def report(check, describe):
     outcomes = Counter()
     for seed in range(*map(int, sys.argv[1:])):
         try:
-            outcomes[check_problem(seed)] += 1
+            outcomes.update(check(seed))
         except (AssertionError, slepc_mbl.ConvergenceError) as error:
             outcomes["WRONG" if isinstance(error, AssertionError) else "FAILED"] += 1
-            print(seed, random_problem(seed), error, flush=True)
-    print(dict(outcomes))
+            print(seed, describe(seed), error, flush=True)
+    for outcome, count in sorted(outcomes.items()):
+        print(f"{count:5} {outcome}")
     sys.exit(outcomes["WRONG"] + outcomes["FAILED"] > 0)
+
+
+if __name__ == "__main__":
+    report(lambda seed: check_problem(seed, RUNS), random_problem)

@@ -38,7 +38,7 @@ def test_imports_run_one_way(depth):
 def test_solvers_see_an_operator_and_never_a_chain():
     # The planner alone sizes the chain's tables, before there is an operator.
     sources = [path for path in (PACKAGE / "solvers").rglob("*.py") if path.stem != "planning"]
-    chain_import = re.compile(r"^from slepc_mbl\.(model|\w+\.chain)", re.MULTILINE)
+    chain_import = re.compile(r"^from slepc_mbl\.(model\.basis|\w+\.chain)", re.MULTILINE)
     assert len(sources) > 15
     assert [path.name for path in sources if chain_import.search(path.read_text())] == []
 

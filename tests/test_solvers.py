@@ -11,7 +11,7 @@ from slepc_mbl.parallel.device import CPU
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block import search as chebyshev
+from slepc_mbl.solvers.block import attempts
 from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.probe import finds_nothing
@@ -87,12 +87,12 @@ def test_a_nearer_level_keeps_its_place_while_it_converges():
 
 @pytest.mark.parametrize("error", [0.1, 3])
 def test_chebyshev_recovers_from_a_wrong_density_of_states(monkeypatch, error):
-    choose = chebyshev.choose_band
+    choose = attempts.bands
     monkeypatch.setattr(
-        chebyshev,
-        "choose_band",
-        lambda problem, blocks, wanted, spare: choose(
-            problem, blocks, wanted * error, spare * error
+        attempts,
+        "bands",
+        lambda problem, blocks, wanted, spare: (
+            lambda more: choose(problem, blocks, wanted * error, spare * error)(more * error)
         ),
     )
     chain = disordered(12)

@@ -29,7 +29,7 @@ from slepc_mbl.parallel.select import select_device
 from slepc_mbl.plugin.assembled import local_rows
 from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block.search import solve_block
+from slepc_mbl.solvers.block.attempts import solve_block
 from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.problem import Problem, Spectrum

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import json
 import platform
+from collections import Counter
 from datetime import datetime
 from importlib import import_module
 
@@ -85,6 +86,10 @@ def plan_lines(campaign: Campaign, request: Request, phases: list[Phase], ranks:
                 lines.append(f"{line} and {format_bytes(device)} of GPU memory")
             else:
                 lines.append(f"{line}, roughly {format_seconds(share.core_seconds / ranks)}")
+            if schemes := dict.fromkeys(
+                each.scheme for each in share.forecasts.values() if each.scheme
+            ):
+                lines.append(f"    Expected scheme: {'; or '.join(schemes)}")
     return lines
 
 
@@ -105,9 +110,21 @@ def _sample_lines(sample: Sample) -> list[str]:
     return [*lines, ""]
 
 
+def _scheme_lines(results: Results, campaign: Campaign) -> list[str]:
+    counts: Counter[tuple[int, bytes]] = Counter()
+    for point in campaign.points:
+        for _, rows in results.batches(point, ["scheme"], results.outcomes[point].done):
+            counts.update((point.L, scheme) for scheme in rows["scheme"] if scheme)
+    return [
+        f"Scheme for {count:,} sample(s) at L = {L}: {scheme.decode()}"
+        for (L, scheme), count in sorted(counts.items())
+    ]
+
+
 def result_lines(results: Results, campaign: Campaign) -> list[str]:
     lines, first = [""], campaign.points[0]
     if len(campaign.points) == campaign.samples == 1 and 0 in results.outcomes[first].done:
         lines += _sample_lines(results.sample(first, 0, with_vectors=False))
     ensembles = merge([results], campaign.points)
-    return lines + summary_lines(ensembles) + failure_lines(ensembles, with_reasons=False)
+    lines += summary_lines(ensembles) + _scheme_lines(results, campaign)
+    return lines + failure_lines(ensembles, with_reasons=False)

@@ -58,7 +58,7 @@ class Coordinator:
     def start(self, phase: Phase, other_leaders: list[int]) -> None:
         self._tasks = chain.from_iterable(share.tasks() for share in phase.shares)
         self._costs = {
-            point: cost for share in phase.shares for point, cost in share.seconds.items()
+            point: cost.seconds for share in phase.shares for point, cost in share.forecasts.items()
         }
         self._unassigned = self._unfinished = sum(share.samples for share in phase.shares)
         self._groups, self._askers = phase.groups, len(other_leaders)

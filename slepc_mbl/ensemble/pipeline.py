@@ -16,17 +16,18 @@ from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import Device
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.plugin.chain_operator import ChainOperator, Communicator
-from slepc_mbl.request import Request
+from slepc_mbl.request import DEFAULT_TOL, Request
 from slepc_mbl.sample import Sample
 from slepc_mbl.solvers.dispatch import find_eigenpairs
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.ritz import level_errors
 
 
 def measure(
     layout: ChainLayout, problem: Problem, pairs: Eigenpairs, method: str, started: float
 ) -> Sample:
     chain, request = layout.chain, problem.request
-    energies, residuals, vectors = pairs
+    energies, residuals, vectors = pairs.energies, pairs.residuals, pairs.vectors
     eigenstates = Eigenstates(
         chain.L,
         layout.basis.up_spins,
@@ -50,13 +51,14 @@ def measure(
         energies=energies,
         residuals=residuals,
         entropy=entanglement.entropy(eigenstates, chain.L // 2),
-        gap_ratios=gap_ratios(energies, residuals),
+        gap_ratios=gap_ratios(energies, level_errors(problem, pairs)),
         twist=diagonal.twist(eigenstates),
         magnetization=diagonal.magnetization(eigenstates),
         observables={name: EXTRAS[name].measure(eigenstates) for name in request.observables},
         matvecs=problem.meter.products,
         seconds=time.perf_counter() - started,
         method=method,
+        scheme=pairs.scheme,
     )
 
 
@@ -79,6 +81,13 @@ def solve_sample(
     return sample
 
 
+def _has_degenerate_levels(sample: Sample) -> bool:
+    if len(sample.gap_ratios):
+        return bool(np.isnan(sample.gap_ratios).any())
+    # Solvers work to the default tolerance wherever levels come this close.
+    return bool(unresolved_gaps(sample.energies, np.minimum(sample.residuals, DEFAULT_TOL)).any())
+
+
 def caveats(sample: Sample, nev: int) -> list[str]:
     """What a user should know about a correct result. The same kind always has the same text."""
     notices = []
@@ -90,7 +99,7 @@ def caveats(sample: Sample, nev: int) -> list[str]:
     margin = 1e-12 * max(1.0, abs(sample.e_min), abs(sample.e_max))
     if not sample.e_min - margin <= sample.target <= sample.e_max + margin:
         notices.append("The target lies outside the spectrum, so the nearest levels are returned.")
-    if unresolved_gaps(sample.energies, sample.residuals).any():
+    if _has_degenerate_levels(sample):
         notices.append(
             "Some levels are degenerate: r is undefined (NaN) there, and S, z and the other "
             "eigenstate values depend on the choice of basis within each such level."

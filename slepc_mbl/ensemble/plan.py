@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.resources import Machine
 from slepc_mbl.model.chain import count_up_spins
+from slepc_mbl.model.outline import outline_of
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.planning import fewest_ranks, memory, seconds
-from slepc_mbl.solvers.sizing import Job
+from slepc_mbl.solvers.planning import fewest_ranks, forecast, memory
+from slepc_mbl.solvers.sizing import Forecast, Job
 
 
 class Task(NamedTuple):
@@ -28,7 +29,7 @@ class Share(NamedTuple):
 
     job: Job
     pending: dict[Point, np.ndarray]
-    seconds: dict[Point, float]  # estimated, for one sample on one core
+    forecasts: dict[Point, Forecast]  # for one sample
     fewest_ranks: int
 
     @property
@@ -37,7 +38,9 @@ class Share(NamedTuple):
 
     @property
     def core_seconds(self) -> float:
-        return sum(len(indices) * self.seconds[point] for point, indices in self.pending.items())
+        return sum(
+            len(indices) * self.forecasts[point].seconds for point, indices in self.pending.items()
+        )
 
     def tasks(self) -> Iterator[Task]:
         """Points take turns, so that an unfinished run already has whole curves."""
@@ -73,6 +76,14 @@ def fewest_ranks_by_length(
     return {job: fewest_ranks(job, machine, choices) for job in jobs}
 
 
+def _forecast(campaign: Campaign, job: Job, point: Point, sample: int) -> Forecast:
+    """One sample stands for all of its point."""
+    chain = campaign.chain(point, int(sample))
+    if point.epsilon is not None:
+        job = job._replace(request=replace(job.request, epsilon=point.epsilon))
+    return forecast(job, outline_of(chain), float(np.abs(chain.fields).max()))
+
+
 def plan_phases(
     campaign: Campaign,
     pending: dict[Point, np.ndarray],
@@ -80,13 +91,11 @@ def plan_phases(
     ranks: int,
     fill_idle_ranks: bool,
 ) -> list[Phase]:
-    given = campaign.given_fields
-    typical = 0.0 if given is None else float(np.abs(given).max())
     shares = []
     for job, least in fewest.items():
         own = {point: todo for point, todo in pending.items() if point.L == job.L and len(todo)}
         if own:
-            costs = {point: seconds(job, typical or point.h or 0.0) for point in own}
+            costs = {point: _forecast(campaign, job, point, own[point][0]) for point in own}
             shares.append(Share(job, own, costs, least))
 
     def groups(share: Share) -> int:

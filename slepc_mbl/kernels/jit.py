@@ -35,11 +35,16 @@ def _cache_directory() -> Path | None:
     return None
 
 
-def compile_cached(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
+def compile_cached(
+    function: Callable[..., Any], signature: Any, reorder_sums: bool = False
+) -> Callable[..., Any]:
     """The result skips Numba's type dispatch, so callers must keep to the signature."""
+    freedoms = {"reassoc", "contract", "nsz"} if reorder_sums else False
 
     def compile_it(cache: bool) -> Callable[..., Any]:
-        dispatcher = numba.njit(signature, cache=cache, error_model="numpy")(function)
+        dispatcher = numba.njit(signature, cache=cache, error_model="numpy", fastmath=freedoms)(
+            function
+        )
         return dispatcher.get_overload(signature)
 
     directory = _cache_directory()

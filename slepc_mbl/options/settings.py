@@ -118,7 +118,7 @@ def settings_from(given: Mapping[str, str]) -> Settings:
         ignored = [name for name in _ONLY_FOR_DRAWS if name in given]
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
     if request.mat_type == "aij" and not request.traits.takes_petsc_matrix:
-        notices.append("-mbl_mat_type aij is ignored, since the Chebyshev solver is matrix-free.")
+        notices.append("-mbl_mat_type aij is ignored, since the block solver is matrix-free.")
     return Settings(
         options=dict(given),
         campaign=campaign,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from slepc_mbl.kernels.arrays import transpose
 from slepc_mbl.kernels.step import LANES, Step
 from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import Device, host_array
@@ -45,6 +46,13 @@ class Blocks(ABC):
     @abstractmethod
     def destroy(self) -> None: ...
 
+    def recur(self, previous: Block, current: Block, step: Step, count: int) -> tuple[Block, Block]:
+        """The hot loop. With no inner product, it needs no reduction and no host round trip."""
+        for _ in range(count):
+            self.step(current, previous, step)
+            previous, current = current, previous
+        return previous, current
+
     def clear(self, block: Block) -> None:
         self.load(block, np.empty((0, self.layout.rows)))
 
@@ -59,6 +67,9 @@ class Blocks(ABC):
 
 
 def interleave(vectors: np.ndarray, entries: np.ndarray, lanes: int) -> None:
+    if len(vectors) == lanes and vectors.flags.carray and vectors.dtype == float:
+        transpose(vectors, entries)
+        return
     by_lane = entries.reshape(-1, lanes).T
     by_lane[: len(vectors)] = vectors
     by_lane[len(vectors) :] = 0

@@ -20,7 +20,7 @@ class ChainLayout(Layout):
                 "Use a PETSc configured with --with-64-bit-indices."
             )
         self.chain, self.basis = chain, basis_of(chain)
-        bounds = self.basis.split(comm.size)
+        self.segment_bounds = bounds = self.basis.split(comm.size)
         super().__init__(comm, np.diff(self.basis.starts[bounds]))
         self._segments = range(bounds[comm.rank], bounds[comm.rank + 1])
         self.links = Links(self.basis, self._segments, chain.boundary == "periodic")

@@ -1,4 +1,4 @@
-"""The large basis of the Chebyshev solver, spread over ranks by rows, on the host or the device."""
+"""The large basis of the block solver, spread over ranks by rows, on the host or the device."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class HostColumns:
         needed = 8 * capacity * self._layout.rows * place_on_node(self._layout.comm)[1]
         if any(self._layout.comm.allgather(needed > available_bytes())):
             raise ConvergenceError(
-                f"The Chebyshev solver needs more than {held} basis vectors, as levels crowd at "
+                f"The block solver needs more than {held} basis vectors, as levels crowd at "
                 "the target, and memory is short. Give the sample more nodes, or move the target."
             )
         grown = np.empty((capacity, self._layout.rows))

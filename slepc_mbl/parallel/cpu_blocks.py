@@ -8,18 +8,19 @@ and on one node they read each other's rows in place.
 from __future__ import annotations
 
 import math
-import shutil
 
 import numpy as np
-from mpi4py import MPI
 
+from slepc_mbl.kernels.arrays import aligned_zeros
 from slepc_mbl.kernels.chain import cpu
 from slepc_mbl.kernels.step import LANES, Step
-from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.parallel.blocks import Block, Blocks, VecBlocks, interleave
 from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import CPU
 from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.parallel.node_memory import NodeMemory, can_share
+
+_FEW_ROWS = 10_000  # a whole stride then takes milliseconds, and a step's bookkeeping would show
 
 
 class NodeBlocks(Blocks):
@@ -28,30 +29,36 @@ class NodeBlocks(Blocks):
     def __init__(self, layout: ChainLayout, meter: Meter, count: int, lanes: int) -> None:
         super().__init__(layout, meter)
         self._lanes, size = lanes, layout.dimension * lanes
-        self._window = None
+        self._shared = None
         if layout.comm.size == 1:
-            wholes = [cpu.aligned_zeros(size) for _ in range(count)]
+            wholes = [aligned_zeros(size) for _ in range(count)]
         else:
-            total = count * (size + cpu.ALIGNMENT_PADDING)
-            held = total if layout.comm.rank == 0 else 0
-            self._window = MPI.Win.Allocate_shared(8 * held, 8, comm=layout.comm)
-            self._window.Lock_all(MPI.MODE_NOCHECK)
-            memory = np.frombuffer(self._window.Shared_query(0)[0], count=total)
-            wholes = [cpu.align(part, size) for part in np.split(memory, count)]
+            self._shared = NodeMemory(layout.comm, count, size, np.dtype(float))
+            wholes = self._shared.arrays
         first, last = layout.first_row * lanes, (layout.first_row + layout.rows) * lanes
         self.work = [(whole[first:last], whole) for whole in wholes]
         self._kernel = cpu.bind(layout.links.tables(layout.chain, shared_memory=True), lanes)
 
     def _wait_for_neighbours(self) -> None:
-        if self._window is not None:
-            self._window.Sync()
-            self.layout.comm.Barrier()
-            self._window.Sync()
+        if self._shared is not None:
+            self._shared.synchronize()
 
     def step(self, x: Block, out: Block, step: Step, extra: Block = None) -> None:
         self._wait_for_neighbours()
         self._kernel(x[0], x[1], out[0], (extra or x)[0], *step)
         self.meter.count(self._lanes)
+
+    def recur(self, previous: Block, current: Block, step: Step, count: int) -> tuple[Block, Block]:
+        if self._shared is not None or self.layout.rows > _FEW_ROWS:
+            return super().recur(previous, current, step, count)
+        forth, back = (
+            (*x, out[0], x[0], *step) for x, out in ((current, previous), (previous, current))
+        )
+        for _ in range(count):
+            self._kernel(*forth)
+            forth, back = back, forth
+        self.meter.count(count * self._lanes)
+        return (current, previous) if count % 2 else (previous, current)
 
     def dot(self, left: Block, right: Block) -> float:
         return self.layout.comm.allreduce(float(left[0] @ right[0]))
@@ -64,9 +71,8 @@ class NodeBlocks(Blocks):
         return block[0].reshape(-1, self._lanes).T
 
     def destroy(self) -> None:
-        if self._window is not None:
-            self._window.Unlock_all()
-            self._window.Free()
+        if self._shared is not None:
+            self._shared.destroy()
 
 
 class TeamBlocks(Blocks):
@@ -81,13 +87,9 @@ class TeamBlocks(Blocks):
         self._team = _row_blocks(own, Meter(), count, self._lanes)
         self.work = self._team.work
 
-        def overlap(rows: tuple[int, int], holder: ChainLayout) -> slice:
-            start, stop = np.clip(np.array(rows) - holder.first_row, 0, holder.rows)
-            return slice(start, stop)
-
         # For each rank: which of our host vectors' entries it steps, and how many of its we step.
         self._parts = [
-            (slice(other * self._lanes, (other + 1) * self._lanes), overlap(rows, layout))
+            (slice(other * self._lanes, (other + 1) * self._lanes), layout.overlap(*rows))
             for other, rows in comm.allgather((team, (own.first_row, own.first_row + own.rows)))
         ]
         self._host_counts = [(rows.stop - rows.start) * self._lanes for _, rows in self._parts]
@@ -130,22 +132,8 @@ class TeamBlocks(Blocks):
         self._team_comm.Free()
 
 
-def _shared_memory_fits(layout: ChainLayout, entries: int) -> bool:
-    # Containers often have a tiny /dev/shm, and other groups of ranks need their share.
-    groups = -(-MPI.COMM_WORLD.size // layout.comm.size)
-    try:
-        return shutil.disk_usage("/dev/shm").free > 2 * groups * 8 * entries
-    except OSError:
-        return False
-
-
 def _row_blocks(layout: ChainLayout, meter: Meter, count: int, lanes: int) -> Blocks:
-    if layout.comm.size == 1 or (
-        place_on_node(layout.comm)[1] == layout.comm.size
-        and layout.compute_on_root(
-            lambda: _shared_memory_fits(layout, count * lanes * layout.dimension)
-        )
-    ):
+    if layout.comm.size == 1 or can_share(layout, 8 * count * lanes * layout.dimension):
         return NodeBlocks(layout, meter, count, lanes)
     return VecBlocks(layout, meter, CPU, count, lanes)
 

@@ -24,6 +24,10 @@ class Layout:
     def matrix_sizes(self) -> tuple[tuple[int, int], ...]:
         return ((self.rows, self.dimension),) * 2
 
+    def overlap(self, first: int, stop: int) -> slice:
+        """Those of our rows that lie in this range of global rows."""
+        return slice(*np.clip(np.array([first, stop]) - self.first_row, 0, self.rows))
+
     def sum(self, partial: np.ndarray) -> np.ndarray:
         total = np.ascontiguousarray(partial)
         if self.comm.size > 1:

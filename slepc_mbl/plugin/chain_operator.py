@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from slepc_mbl.kernels.chain import cpu
 from slepc_mbl.kernels.chain.tables import diagonal
+from slepc_mbl.kernels.leapfrog import Coefficients
+from slepc_mbl.kernels.minres import Product
 from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.outline import outline_of
 from slepc_mbl.parallel.blocks import Blocks, VecBlocks
 from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.chain_waves import ChainWaves
 from slepc_mbl.parallel.cpu_blocks import cpu_blocks
 from slepc_mbl.parallel.device import Device
 from slepc_mbl.parallel.meter import Meter
@@ -33,7 +39,7 @@ class ChainOperator:
         require_real_double()
         self.layout = ChainLayout(chain, as_mpi(comm))
         self.norm_bound = abs(chain.fields).sum() / 2 + chain.L * (2 + abs(chain.delta)) / 4
-        self.hopping_bound = float(chain.L)
+        self.outline = outline_of(chain)
 
     def diagonal(self) -> np.ndarray:
         return diagonal(self.layout.links.tables(self.layout.chain))
@@ -44,6 +50,10 @@ class ChainOperator:
     def matrix(self, device: Device, meter: Meter) -> PETSc.Mat:
         return shell_matrix(self.layout, device, meter)
 
+    def product(self, shift: float) -> Product:
+        kernel = cpu.bind(self.layout.links.tables(self.layout.chain), lanes=1)
+        return lambda x, out, scale: kernel(x, x, out, x, shift, scale, True, 0.0)
+
     def assembled(self) -> PETSc.Mat:
         return aij_matrix(self.layout)
 
@@ -51,3 +61,8 @@ class ChainOperator:
         if device.name == "cpu":
             return cpu_blocks(self.layout, meter, count, split_lanes)
         return VecBlocks(self.layout, meter, device, count)
+
+    def waves(
+        self, meter: Meter, shift: float, rows: Sequence[Coefficients], dtype: np.dtype
+    ) -> ChainWaves:
+        return ChainWaves(self.layout, meter, shift, rows, dtype)

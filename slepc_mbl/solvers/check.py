@@ -13,7 +13,7 @@ _ORTHONORMAL = 1e-10
 
 def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     """Trusts nothing that the solver says; the pairs come back with their true residuals."""
-    energies, _, vectors = pairs
+    energies, vectors = pairs.energies, pairs.vectors
     tol, rounding = problem.request.tol, problem.spectrum.rounding
     if len(energies) != problem.nev:
         raise ConvergenceError(
@@ -35,4 +35,4 @@ def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
         )
     if np.any(np.diff(energies) < 0):
         raise ConvergenceError("The levels are out of order. Try another -mbl_solver.")
-    return Eigenpairs(energies, residuals, vectors)
+    return pairs._replace(residuals=residuals)

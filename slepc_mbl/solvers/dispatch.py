@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from slepc_mbl.model.outline import Outline
 from slepc_mbl.request import BLOCK, SHIFT_INVERT, Request
 from slepc_mbl.solvers.block import costs as block_costs
-from slepc_mbl.solvers.block.search import solve_block
+from slepc_mbl.solvers.block.attempts import solve_block
 from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.dense import solve_dense
 from slepc_mbl.solvers.edges import find_edges
@@ -16,7 +17,7 @@ from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
-from slepc_mbl.solvers.sizing import Job, Needs, Shares
+from slepc_mbl.solvers.sizing import Forecast, Job, Needs, Shares
 
 _EDGE_ZONE = 0.005  # of the spectrum's radius
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
@@ -28,8 +29,8 @@ class Costs(Protocol):
         """The largest dimension that the solver leaves to LAPACK."""
 
     def memory(self, job: Job, shares: Shares, /) -> Needs: ...
-    def seconds(self, job: Job, h: float, /) -> float:
-        """On one core, without the dense steps."""
+    def forecast(self, job: Job, outline: Outline, h: float, /) -> Forecast:
+        """Its time leaves out the dense steps."""
 
 
 class Solver(NamedTuple):

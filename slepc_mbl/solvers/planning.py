@@ -11,10 +11,11 @@ from slepc_mbl.kernels.chain.tables import HIGH
 from slepc_mbl.kernels.step import LANES
 from slepc_mbl.machine.resources import Machine, format_bytes
 from slepc_mbl.model.basis import count_segments, low_bits_for
+from slepc_mbl.model.outline import Outline
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.request import SHIFT_INVERT
 from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense
-from slepc_mbl.solvers.sizing import Job, Shares
+from slepc_mbl.solvers.sizing import Forecast, Job, Shares
 
 _SCRATCH_VECTORS = 12
 _COMPILER_BYTES = 60e6
@@ -43,7 +44,7 @@ def memory(job: Job, ranks: int) -> tuple[float, float]:
     host = _COMPILER_BYTES + results + 48 * segments + 5 * tables + 64 * _basis_size(job) ** 2
     host += blocks + _SCRATCH_VECTORS * vector + 6 * halo  # the halo's index lists
     host += 8 * n * (ranks > 1)  # a whole Schmidt block or saved vector
-    needs = SOLVERS[request.solver].costs.memory(job, Shares(vector, halo, blocks))
+    needs = SOLVERS[request.solver].costs.memory(job, Shares(ranks, vector, halo, blocks))
     host += needs.host
     if request.device == "cpu":
         return host + basis, 0.0
@@ -54,13 +55,13 @@ def memory(job: Job, ranks: int) -> tuple[float, float]:
     return host, needs.device + tables + basis + nev * vector
 
 
-def seconds(job: Job, h: float) -> float:
-    """Core-seconds on a CPU, good to a factor of about three."""
+def forecast(job: Job, outline: Outline, h: float) -> Forecast:
+    """The time on a CPU, good to a factor of about three, and the likely scheme."""
     request, n = job.request, job.dimension
     if uses_dense(n, request):
-        return 0.005 + 1e-10 * n**3
-    dense_steps = 2e-10 * n * _basis_size(job) ** 2
-    return SOLVERS[request.solver].costs.seconds(job, h) + dense_steps
+        return Forecast(0.005 + 1e-10 * n**3)
+    iterations = SOLVERS[request.solver].costs.forecast(job, outline, h)
+    return iterations._replace(seconds=iterations.seconds + 2e-10 * n * _basis_size(job) ** 2)
 
 
 def _overflow(job: Job, machine: Machine, ranks: int) -> str | None:

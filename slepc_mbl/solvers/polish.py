@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from slepc_mbl.kernels.step import LANES
+from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import rayleigh_ritz, residual_norms
@@ -30,20 +31,23 @@ def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
 
 def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     """Corrects the rows whose diagonal is much further from the level than any hop reaches."""
-    layout, (energies, _, vectors) = problem.layout, pairs
+    layout, energies, vectors = problem.layout, pairs.energies, pairs.vectors
     entries = problem.operator.diagonal()
+    reach = 3 * problem.operator.outline.hopping_norm + 1
     corrections = np.empty(len(energies))
     for index, product in problem.host_blocks.products(vectors, 0.0):
         error, gaps = product - energies[index] * vectors[index], entries - energies[index]
         corrections[index] = error @ vectors[index]
-        vectors[index] -= error * gaps / (gaps**2 + problem.operator.hopping_bound**2)
+        vectors[index] -= error * gaps / (gaps**2 + reach**2)
     energies = energies + layout.sum(corrections)
     return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
 
 
 def polish(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    """To the default tolerance at least, so that a loose one blurs no gap."""
+    known_reach = pairs.known_reach
     for improve in (_filter_out, _jacobi_correct, _jacobi_correct):
-        if pairs.residuals.max() > problem.request.tol:
+        if pairs.residuals.max() > min(DEFAULT_TOL, problem.request.tol):
             pairs = improve(problem, pairs)
     # Levels that tie may have changed places by a rounding error.
-    return pairs._replace(energies=np.maximum.accumulate(pairs.energies))
+    return pairs._replace(energies=np.maximum.accumulate(pairs.energies), known_reach=known_reach)

@@ -55,6 +55,8 @@ class Eigenpairs(NamedTuple):
     energies: np.ndarray
     residuals: np.ndarray
     vectors: np.ndarray
+    known_reach: float = 0.0  # the pairs were separated from every level this near the target
+    scheme: str = ""  # the block solver's
 
 
 class Problem:
@@ -121,7 +123,7 @@ class Problem:
 
     @cached_property
     def device_blocks(self) -> Blocks:
-        """Those that the Chebyshev recurrence steps."""
+        """Those of the block solver."""
         if self.device.name == "cpu":
             return self.host_blocks
         return self.own(

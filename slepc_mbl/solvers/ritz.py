@@ -68,4 +68,14 @@ def keep_nearest(problem: Problem, pairs: Eigenpairs, faint: float = 0.0) -> Eig
     chosen = np.sort(np.argsort(nearness, kind="stable")[: problem.nev])
     for place, index in enumerate(chosen):
         pairs.vectors[place] = pairs.vectors[index]
-    return Eigenpairs(pairs.energies[chosen], pairs.residuals[chosen], pairs.vectors[: len(chosen)])
+    vectors = pairs.vectors[: len(chosen)]
+    return Eigenpairs(pairs.energies[chosen], pairs.residuals[chosen], vectors, pairs.known_reach)
+
+
+def level_errors(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
+    """A level is within its residual r of the truth, and within r² / gap after Rayleigh–Ritz.
+
+    The gap is that to the nearest level from which the projection did not separate it.
+    """
+    gaps = pairs.known_reach - np.abs(pairs.energies - problem.sigma)
+    return pairs.residuals**2 / np.maximum(gaps, pairs.residuals)

@@ -23,6 +23,7 @@ class Job(NamedTuple):
 class Shares(NamedTuple):
     """The bytes that one rank holds."""
 
+    ranks: int
     vector: float
     halo: float  # of one vector
     blocks: float  # all work blocks
@@ -33,6 +34,11 @@ class Needs(NamedTuple):
 
     host: float
     device: float
+
+
+class Forecast(NamedTuple):
+    seconds: float  # on one core
+    scheme: str = ""
 
 
 def krylov_basis_size(levels: int) -> int:

@@ -92,7 +92,13 @@ class Results(Sequence[Sample]):
             if len(batch):
                 with _reading(self._path) as file:
                     group, span = file[schema.group_name(point)], slice(batch[0], batch[-1] + 1)
-                    values = {name: group[name][span][batch - batch[0]] for name in names}
+                    version = file.attrs["format_version"]
+                    values = {
+                        name: group[name][span][batch - batch[0]]
+                        if version >= schema.ADDED_IN_VERSION.get(name, 1)
+                        else np.zeros((len(batch), *columns[name].row_shape), columns[name].dtype)
+                        for name in names
+                    }
                 yield batch, values
 
     def _samples(self, point: Point, indices: np.ndarray, with_vectors: bool) -> Iterator[Sample]:

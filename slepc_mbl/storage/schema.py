@@ -16,8 +16,9 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.model.chain import count_up_spins
 from slepc_mbl.observables import EXTRAS
 
-FORMAT, FORMAT_VERSION = "slepc_mbl", 1
+FORMAT, FORMAT_VERSION = "slepc_mbl", 2
 POINTS, RUNS, BASES = "points", "runs", "bases"
+ADDED_IN_VERSION = {"scheme": 2}  # older files read as if these held zeros, or empty text
 DONE, FAILED = 1, 2  # a status starts as 0
 RUN_COLUMNS = ("started", "options", "versions", "device", "ranks")
 
@@ -54,6 +55,7 @@ def result_columns(physics: Physics, L: int) -> dict[str, Column]:
         "magnetization": Column((nev, L)),
         "matvecs": Column((), "<i8"),
         "method": Column((), "S12"),
+        "scheme": Column((), "S48"),
     }
 
 

@@ -18,8 +18,7 @@ from slepc_mbl.parallel.cuda_device import CudaDevice
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.stencil import Stencil
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block import costs
-from slepc_mbl.solvers.block import search as chebyshev
+from slepc_mbl.solvers.block import chebyshev, costs
 from slepc_mbl.solvers.shift_invert import inner_solve
 
 SIMULATED = os.environ.get("NUMBA_ENABLE_CUDASIM") == "1"
@@ -76,7 +75,7 @@ def copies_during(owner, name, totals):
 hot = Counter()
 copies_during(inner_solve.InnerSolve, "solve", hot)
 copies_during(chebyshev.BandFilter, "apply", hot)
-copies_during(chebyshev, "advance", hot)
+copies_during(chebyshev.Chebyshev, "advance", hot)
 
 costs.LARGEST_DENSE = 0
 chain, nev = (disordered(8, 20, sz=-2), 2) if SIMULATED else (disordered(12), 20)

@@ -9,7 +9,7 @@ from oracle import Oracle, assert_matches_oracle
 from strategies import disordered
 
 import slepc_mbl
-from slepc_mbl.parallel import cpu_blocks
+from slepc_mbl.parallel import node_memory
 
 world = MPI.COMM_WORLD
 warnings.simplefilter("ignore", UserWarning)
@@ -39,7 +39,7 @@ with option("mbl_observables", "all"):
     alone = slepc_mbl.solve(chain, 12, solver="chebyshev", comm=MPI.COMM_SELF)
     assert_matches_oracle(alone, Oracle.of(chain), 12)
     together = [slepc_mbl.solve(chain, 12, solver="chebyshev")]
-    cpu_blocks._shared_memory_fits = lambda *_: False  # as between nodes
+    node_memory._shared_memory_fits = lambda *_: False  # as between nodes
     together.append(slepc_mbl.solve(chain, 12, solver="chebyshev"))
 for sample in together:
     np.testing.assert_allclose(sample.energies, alone.energies, rtol=0, atol=1e-10)

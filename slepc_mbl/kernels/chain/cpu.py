@@ -11,6 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import register_jitable
 
+from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.chain.row import step_entry
 from slepc_mbl.kernels.chain.tables import (
     CLOSING,
@@ -25,9 +26,9 @@ from slepc_mbl.kernels.chain.tables import (
 )
 from slepc_mbl.kernels.chain.tile import TILE_BITS, step_tile
 from slepc_mbl.kernels.jit import compile_cached
+from slepc_mbl.kernels.simd import register_bytes
 
-_CACHE_LINE = 64
-ALIGNMENT_PADDING = _CACHE_LINE // 8
+_MOST_ROWS_FOR_WIDE = 60_000  # beyond the caches, loads that straddle their lines cost more
 _INPUT = types.Array(types.float64, 1, "C", readonly=True)
 _ARGUMENT_TYPES = (
     *(types.int64[:, ::1], types.float64[::1], types.int64[::1], types.int64[::1]),
@@ -39,19 +40,14 @@ register_jitable(step_entry)
 
 
 @register_jitable
-def _address(array: np.ndarray) -> np.int64:
-    return np.int64(array.ctypes.data)
-
-
-@register_jitable
 def _source_address(x: np.ndarray, halo: np.ndarray, entry: int) -> np.int64:
     if entry < x.size:
-        return _address(x) + 8 * entry
-    return _address(halo) + 8 * (entry - x.size)
+        return address(x) + 8 * entry
+    return address(halo) + 8 * (entry - x.size)
 
 
 @numba.njit(inline="always")
-def _step_by_tiles(lanes: int, arguments: tuple[Any, ...]) -> None:
+def _step_by_tiles(lanes: int, width: int, arguments: tuple[Any, ...]) -> None:
     segments, segment_diagonal, low_words, low_rank, low_diagonal, low_bits = arguments[:6]
     periodic, x, halo, out, extra, shift, scale, subtract, weight = arguments[6:]
     high_sources = np.empty(segments.shape[1], dtype=np.int64)
@@ -65,15 +61,15 @@ def _step_by_tiles(lanes: int, arguments: tuple[Any, ...]) -> None:
             low_bits,
             ends,
             periodic,
-            _address(low_rank),
-            _address(high_sources),
+            address(low_rank),
+            address(high_sources),
             high_count,
             _source_address(x, halo, segments[segment, SPLIT] * lanes),
             _source_address(x, halo, segments[segment, CLOSING] * lanes),
-            _address(low_diagonal) + 8 * (ends * low_words.size + first_word),
-            _address(x) + own,
-            _address(out) + own,
-            _address(extra) + own,
+            address(low_diagonal) + 8 * (ends * low_words.size + first_word),
+            address(x) + own,
+            address(out) + own,
+            address(extra) + own,
             segment_diagonal[segment] - shift,
             scale,
             subtract,
@@ -82,20 +78,24 @@ def _step_by_tiles(lanes: int, arguments: tuple[Any, ...]) -> None:
         position, length = 0, segments[segment, LENGTH]
         while position < length:
             word = low_words[np.uint64(first_word + position)]
-            position += step_tile(lanes, (word, position) + shared)  # noqa: RUF005
+            position += step_tile(lanes, width, (word, position) + shared)  # noqa: RUF005
 
 
 # One function for each kernel, since Numba's cache is indexed by function.
 def _one_lane(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(1, arguments)
+    _step_by_tiles(1, 4, arguments)
 
 
 def _two_lanes(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(2, arguments)
+    _step_by_tiles(2, 4, arguments)
 
 
 def _four_lanes(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(4, arguments)
+    _step_by_tiles(4, 4, arguments)
+
+
+def _four_lanes_wide(arguments: tuple[Any, ...]) -> None:
+    _step_by_tiles(4, 8, arguments)
 
 
 def _step_by_rows(arguments: tuple[Any, ...]) -> None:
@@ -115,18 +115,9 @@ def bind(tables: Tables, lanes: int) -> Callable[..., None]:
     """`step(x, halo, out, extra, shift, scale, subtract, weight)`, as `step_entry` defines it."""
     fixed: tuple[Any, ...] = tuple(tables)
     if tables.low_bits > TILE_BITS:
-        kernel = _compiled({1: _one_lane, 2: _two_lanes, 4: _four_lanes}[lanes])
+        wide = register_bytes() == 64 and tables.segments[:, LENGTH].sum() <= _MOST_ROWS_FOR_WIDE
+        four_lanes = _four_lanes_wide if wide else _four_lanes
+        kernel = _compiled({1: _one_lane, 2: _two_lanes, 4: four_lanes}[lanes])
     else:
         kernel, fixed = _compiled(_step_by_rows, types.int64), (lanes, *fixed)
     return lambda *arguments: kernel(fixed + arguments)
-
-
-def aligned_zeros(size: int) -> np.ndarray:
-    padded = np.empty(size + ALIGNMENT_PADDING)  # unlike np.zeros, this asks for huge pages
-    padded.fill(0)
-    return align(padded, size)
-
-
-def align(padded: np.ndarray, size: int) -> np.ndarray:
-    skip = -padded.ctypes.data % _CACHE_LINE // 8
-    return padded[skip : skip + size]

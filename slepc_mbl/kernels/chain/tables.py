@@ -33,29 +33,30 @@ class Links:
 
     def __init__(self, basis: Basis, owned: range, periodic: bool) -> None:
         self.basis, self.periodic = basis, periodic
-        self._owned = np.arange(owned.start, owned.stop)
+        self.owned = np.arange(owned.start, owned.stop)
         self.first_row = int(basis.starts[owned.start])
         self.rows = int(basis.starts[owned.stop]) - self.first_row
-        self._words = words = basis.high_words[self._owned]
+        self._words = words = basis.high_words[self.owned]
         self._top = top = basis.high_bits - 1
+        self.end_spins = (words & 1) | (words >> top) << 1
 
         most_bonds = min(top, 2 * basis.up_spins, 2 * (basis.L - basis.up_spins))
-        self._partners = np.full((len(words), 2 + most_bonds), -1)
-        self._partners[:, 0] = self._find(words ^ 1)
+        self.partners = np.full((len(words), 2 + most_bonds), -1)
+        self.partners[:, 0] = self._find(words ^ 1)
         if periodic:
-            self._partners[:, 1] = self._find(words ^ (1 << top))
-        self._high_count = np.zeros(len(words), dtype=np.int64)
+            self.partners[:, 1] = self._find(words ^ (1 << top))
+        self.high_count = np.zeros(len(words), dtype=np.int64)
         for bond in range(top):
             active = np.flatnonzero((words >> bond ^ words >> (bond + 1)) & 1)
-            column = 2 + self._high_count[active]
-            self._partners[active, column] = self._find(words[active] ^ (3 << bond))
-            self._high_count[active] += 1
+            column = 2 + self.high_count[active]
+            self.partners[active, column] = self._find(words[active] ^ (3 << bond))
+            self.high_count[active] += 1
 
-        self._remote = (self._partners >= 0) & (
-            (self._partners < owned.start) | (self._partners >= owned.stop)
+        self._remote = (self.partners >= 0) & (
+            (self.partners < owned.start) | (self.partners >= owned.stop)
         )
-        self._halo_segments = np.unique(self._partners[self._remote])
-        self.halo_rows = int(basis.lengths[self._halo_segments].sum())
+        self.halo_segments = np.unique(self.partners[self._remote])
+        self.halo_rows = int(basis.lengths[self.halo_segments].sum())
 
     def _find(self, words: np.ndarray) -> np.ndarray:
         known = self.basis.high_words
@@ -65,34 +66,34 @@ class Links:
     def halo_map(self) -> tuple[np.ndarray, np.ndarray]:
         """The global rows that we read from other ranks, and their places in the halo."""
         basis = self.basis
-        segment, position = basis.rows_of(self._halo_segments)
+        segment, position = basis.rows_of(self.halo_segments)
         high = basis.high_words[segment]
         low = basis.low_words[basis.first_low_word[segment] + position]
-        needed = np.isin(segment, self._partners[:, HIGH - SPLIT :])
+        needed = np.isin(segment, self.partners[:, HIGH - SPLIT :])
         across_split = (high ^ low >> (basis.low_bits - 1)) & 1 == 1
-        needed |= across_split & np.isin(segment, self._partners[:, 0])
-        needed |= ((high >> self._top ^ low) & 1 == 1) & np.isin(segment, self._partners[:, 1])
+        needed |= across_split & np.isin(segment, self.partners[:, 0])
+        needed |= ((high >> self._top ^ low) & 1 == 1) & np.isin(segment, self.partners[:, 1])
         return (basis.starts[segment] + position)[needed], np.flatnonzero(needed)
 
     def tables(self, chain: Chain, shared_memory: bool = False) -> Tables:
         """With `shared_memory`, the halo is the whole vector, where other ranks keep it."""
         basis = self.basis
-        sources = basis.starts[self._partners] - self.first_row
-        remote = self._partners[self._remote]
+        sources = basis.starts[self.partners] - self.first_row
+        remote = self.partners[self._remote]
         if shared_memory:
             places = basis.starts[remote]
         else:
-            lengths = basis.lengths[self._halo_segments]
-            places = (np.cumsum(lengths) - lengths)[np.searchsorted(self._halo_segments, remote)]
+            lengths = basis.lengths[self.halo_segments]
+            places = (np.cumsum(lengths) - lengths)[np.searchsorted(self.halo_segments, remote)]
         sources[self._remote] = self.rows + places
-        sources[self._partners < 0] = 0
+        sources[self.partners < 0] = 0
         segments = np.column_stack(
             (
-                basis.starts[self._owned] - self.first_row,
-                basis.lengths[self._owned],
-                basis.first_low_word[self._owned],
-                (self._words & 1) | (self._words >> self._top) << 1,
-                self._high_count,
+                basis.starts[self.owned] - self.first_row,
+                basis.lengths[self.owned],
+                basis.first_low_word[self.owned],
+                self.end_spins,
+                self.high_count,
                 sources,
             )
         )

@@ -2,7 +2,7 @@
 
 Bonds inside a tile are unrolled at compile time, into one branch for each number of up spins.
 Every other bond adds a contiguous tile, so the loops move whole registers and read no row index.
-The code is LLVM IR on 4-wide vectors, which LLVM fits to the host.
+The code is LLVM IR on 4-wide or 8-wide vectors, which LLVM fits to the host.
 """
 
 from __future__ import annotations
@@ -16,8 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 TILE_BITS = 7
-_WIDTH = 4
-_ACCUMULATORS = 12  # of the 16 registers that AVX2 has
+_ACCUMULATORS = {4: 12, 8: 24}  # by width: of the 16 registers of AVX2, or the 32 of AVX-512
 _DOUBLE, _INT, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FAST = ("contract", "nsz")
 _PATTERNS = [
@@ -53,9 +52,10 @@ class _Piece:
     """Emits the code for as many registers of one tile as the CPU can hold."""
 
     def __init__(self, builder: Any, args: _Arguments, lanes: int, ups: int, starts: range) -> None:
+        self.width = starts.step
         self.builder, self.args, self.lanes, self.ups = builder, args, lanes, ups
         size = len(_PATTERNS[ups]) * lanes
-        self.widths = {start: min(_WIDTH, size - start) for start in starts}
+        self.widths = {start: min(self.width, size - start) for start in starts}
         self.sums = {
             start: cgutils.alloca_once(builder, ir.VectorType(_DOUBLE, width))
             for start, width in self.widths.items()
@@ -126,7 +126,7 @@ class _Piece:
         """Add the rows of another tile whose patterns differ from ours by one of the masks."""
         sources = _PATTERNS[source_ups]
         source_size = len(sources) * self.lanes
-        window = min(_WIDTH, source_size)
+        window = min(self.width, source_size)
         for start, width in self.widths.items():
             slots_by_distance = defaultdict(set)
             for slot in range(width):
@@ -212,7 +212,7 @@ class _Piece:
             builder.store(value, self._pointer(out, start, value.type), align=8)
 
 
-def _emit_tile(builder: Any, args: _Arguments, lanes: int) -> Any:
+def _emit_tile(builder: Any, args: _Arguments, lanes: int, width: int) -> Any:
     ups = builder.ctpop(builder.and_(args.word, _INT((1 << TILE_BITS) - 1)))
     rows = cgutils.alloca_once_value(builder, _INT(1))
     done = builder.append_basic_block()
@@ -221,8 +221,8 @@ def _emit_tile(builder: Any, args: _Arguments, lanes: int) -> Any:
         case = builder.append_basic_block()
         switch.add_case(_INT(count), case)
         builder.position_at_end(case)
-        starts = range(0, len(patterns) * lanes, _WIDTH)
-        pieces = -(-len(starts) // _ACCUMULATORS)
+        starts = range(0, len(patterns) * lanes, width)
+        pieces = -(-len(starts) // _ACCUMULATORS[width])
         step = -(-len(starts) // pieces)
         for first in range(0, len(starts), step):
             _Piece(builder, args, lanes, count, starts[first : first + step]).emit()
@@ -233,13 +233,13 @@ def _emit_tile(builder: Any, args: _Arguments, lanes: int) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def step_tile(_typing_context: Any, lanes: Any, arguments: Any) -> Any:
+def step_tile(_typing_context: Any, lanes: Any, width: Any, arguments: Any) -> Any:
     """Apply the step to one tile, given a tuple of `_Arguments`. Returns the tile's row count."""
-    if not isinstance(lanes, types.IntegerLiteral):
+    if not all(isinstance(each, types.IntegerLiteral) for each in (lanes, width)):
         return None
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        args = _Arguments(*cgutils.unpack_tuple(builder, values[1]))
-        return _emit_tile(builder, args, lanes.literal_value)
+        args = _Arguments(*cgutils.unpack_tuple(builder, values[2]))
+        return _emit_tile(builder, args, lanes.literal_value, width.literal_value)
 
-    return types.int64(lanes, arguments), generate
+    return types.int64(lanes, width, arguments), generate

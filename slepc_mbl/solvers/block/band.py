@@ -1,9 +1,9 @@
-"""Estimate the density of states, and choose from it the band that the Chebyshev solver samples."""
+"""Estimate the density of states, and choose from it the band that the block solver samples."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,17 @@ class Band(NamedTuple):
     skirt: float
     levels: float
     density: float  # levels for each unit of angle, as the average level in the band sees it
+    reach: float  # the distance in energy from the target within which the wanted levels lie
+    slope: float  # energy for each unit of angle
+
+    @property
+    def half_width(self) -> float:
+        """In energy."""
+        return self.slope * ((self.high - self.low) / 2 + self.skirt)
+
+    def stride(self, stretch: float) -> float:
+        """Chebyshev steps between samples that, stretched by 1, just tell its levels apart."""
+        return stretch * 2 * np.pi * self.density / self.levels
 
 
 def _moments(problem: Problem, blocks: Blocks) -> Iterator[float]:
@@ -75,18 +86,30 @@ def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -
     density = (cells @ cells) / cells.sum() / (grid[1] - grid[0])
     # The inner part of a skirt still passes levels well, so the box can be inside the window.
     inset = min((high - low) / 2, 0.4 * margin)
-    return Band(low + inset, high - inset, margin + inset, cells.sum(), density)
+    slope = spectrum.radius * max(np.sin((high + low) / 2), (high - low) / 2 + margin)
+    return Band(
+        low + inset, high - inset, margin + inset, cells.sum(), density, float(reach), slope
+    )
 
 
-def choose_band(problem: Problem, blocks: Blocks, wanted: float, spare: float) -> Band:
-    """A band with about `wanted` levels in its window and `spare` more around them."""
+def bands(problem: Problem, blocks: Blocks, wanted: float, spare: float) -> Callable[[float], Band]:
+    """Bands with about `wanted` levels in their window, by the number of levels around them.
+
+    The density of states is resolved well enough for about `spare` of those.
+    """
     stream = _moments(problem, blocks)
     moments = [next(stream) for _ in range(max(128, problem.layout.dimension // 200))]
     coarse = _band(problem, moments[: len(moments) // 2], wanted, spare)
+
+    @cache
+    def band_with(spare: float) -> Band:
+        return problem.layout.compute_on_root(partial(_band, problem, moments, wanted, spare))
+
     while True:
-        fine = problem.layout.compute_on_root(partial(_band, problem, moments, wanted, spare))
+        fine = band_with(spare)
         settled = problem.layout.comm.bcast(abs(coarse.skirt / fine.skirt - 1) < _SETTLED)
         if settled or len(moments) > problem.layout.dimension / 8:
-            return fine
+            return band_with
         moments += [next(stream) for _ in moments]
+        band_with.cache_clear()
         coarse = fine

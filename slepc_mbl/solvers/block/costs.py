@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, Job, Needs, Shares
+from slepc_mbl.model.outline import Outline
+from slepc_mbl.parallel.waves import count_waves
+from slepc_mbl.solvers.block.chebyshev import widest_spare
+from slepc_mbl.solvers.block.choice import choose_scheme, goal_for
+from slepc_mbl.solvers.block.recurrence import Outlook
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Job, Needs, Shares
 
+_WAVE_VECTORS = 12  # the leapfrog's state, its sums, its samples and their places
 LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
-
-
-def spare_levels(dimension: int, nev: int) -> float:
-    """Levels in the band besides the wanted ones.
-
-    A wider band shortens the filter, as 1/N, and lengthens the dense steps, as N².
-    """
-    balanced = (1000 * dimension) ** (1 / 3) - 50
-    return min(max(balanced, 70), 250) + 0.2 * max(0, nev - 50)
 
 
 def basis_size(dimension: int, nev: int) -> int:
     """The band's samples, and the eigenvectors made from them."""
-    return math.ceil(nev + spare_levels(dimension, nev) + max(nev, 48) + 4 * GUARD_LEVELS)
+    return math.ceil(nev + widest_spare(dimension, nev) + max(nev, 48) + 4 * GUARD_LEVELS)
 
 
 def largest_dense(nev: int) -> int:
@@ -30,10 +28,30 @@ def largest_dense(nev: int) -> int:
 
 
 def memory(job: Job, shares: Shares) -> Needs:
-    return Needs(0.0, 0.0 if job.request.device == "cpu" else shares.blocks)
+    if job.request.device != "cpu":
+        return Needs(0.0, shares.blocks)
+    teams = count_waves(shares.ranks, np.dtype(float))[0]
+    return Needs(_WAVE_VECTORS * teams * shares.vector + 2 * shares.halo, 0.0)
 
 
-def seconds(job: Job, _h: float) -> float:
-    n = job.dimension
+def _rough_outlook(job: Job, outline: Outline) -> Outlook:
+    """For a Gaussian density of states, between edges guessed from the outline."""
+    request, n = job.request, job.dimension
+    spread = math.sqrt(outline.diagonal_variance + outline.hopping_variance)
+    low, high = (
+        outline.mean + side * math.hypot(end - outline.mean, outline.hopping_norm)
+        for side, end in zip((-1, 1), outline.diagonal_range, strict=True)
+    )
+    sigma = low + request.epsilon * (high - low) if request.target is None else request.target
+    sigma, wanted = min(max(sigma, low), high), request.nev + GUARD_LEVELS
+    density = max(n * NormalDist(outline.mean, spread).pdf(sigma), wanted / spread)
+    reach = wanted / (2 * density)
+    slope = max(math.sqrt((sigma - low) * (high - sigma)), reach)
+    return Outlook(outline, n, request.nev, sigma, density, reach, slope)
+
+
+def forecast(job: Job, outline: Outline, _h: float) -> Forecast:
+    n, outlook = job.dimension, _rough_outlook(job, outline)
+    scheme = choose_scheme(outlook, job.request, goal_for(outlook, job.request))
     for_each_entry = float(np.interp(n, (5e4, 7e5), (0.9e-9, 2.3e-9)))  # as caches overflow
-    return 0.015 + 5.5 * n * n * for_each_entry
+    return Forecast(0.015 + scheme.cost * n * for_each_entry, scheme.name)

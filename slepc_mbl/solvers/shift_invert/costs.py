@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, Job, Needs, Shares, krylov_basis_size
+from slepc_mbl.model.outline import Outline
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Job, Needs, Shares, krylov_basis_size
 
 _MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
 _FACTOR_BYTES_PER_ENTRY = 0.3  # of the dense matrix; about what sparse LDLᵀ takes at L = 18 to 20
@@ -29,10 +30,10 @@ def memory(job: Job, shares: Shares) -> Needs:
     return Needs(matrix + minres, 0.0) if request.device == "cpu" else Needs(matrix, minres)
 
 
-def seconds(job: Job, h: float) -> float:
+def forecast(job: Job, _outline: Outline, h: float) -> Forecast:
     n = job.dimension
     if job.request.factorizes:
-        return 0.1 + 1.2e-8 * n**2
+        return Forecast(0.1 + 1.2e-8 * n**2)
     strengths, counts = zip(*_MINRES_ITERATIONS.items(), strict=True)
     iterations = n * float(np.interp(h, strengths, counts))
-    return (2 * job.request.nev + 30) * iterations * (6e-9 * n + 1e-5)
+    return Forecast((2 * job.request.nev + 30) * iterations * (6e-9 * n + 1e-5))

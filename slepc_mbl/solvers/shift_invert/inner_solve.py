@@ -15,6 +15,7 @@ from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.parallel.device import host_array
 from slepc_mbl.solvers.krylov import InaccurateError
 from slepc_mbl.solvers.problem import Problem
+from slepc_mbl.solvers.shift_invert.fused import FusedMinres
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -27,7 +28,8 @@ class InnerSolve:
     def __init__(self, problem: Problem, eps: SLEPc.EPS, inner: PETSc.KSP, shift: float) -> None:
         self._problem, self._eps, self._inner = problem, eps, inner
         self._failure: ConvergenceError | None = None
-        self._solves = 0
+        self._solves, self._shift = 0, shift
+        self._fused: FusedMinres | None = None
         self._known: np.ndarray | None = None
         self._solution = None
         if problem.basis_device is not problem.device:
@@ -43,13 +45,14 @@ class InnerSolve:
             for matrix in matrices:
                 matrix.destroy()
         self._inner.setUp()
+        self._fused = FusedMinres.standing_in_for(self._problem, self._inner, self._shift)
 
     def solve(self, outer: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         outer.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
         if self._failure is None:
             # MINRES reads b once, before it iterates, and shapes its work vectors after the
             # solution. So b can stay on the host.
-            self._inner.solve(b, x if self._solution is None else self._solution)
+            (self._fused or self._inner).solve(b, x if self._solution is None else self._solution)
             self._record()
         if self._failure is not None:
             b.copy(x)
@@ -88,4 +91,6 @@ class InnerSolve:
             raise self._failure
 
     def view(self, _outer: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        if self._fused is not None and viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII("a fused loop takes the iterations of this KSP:\n")
         self._inner.view(viewer)

@@ -14,6 +14,7 @@ from slepc4py import SLEPc
 
 from slepc_mbl.errors import InputError
 from slepc_mbl.plugin.rownorm import RowNormPC
+from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.krylov import InaccurateError, nearest_levels, new_eps
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.shift_invert.inner_solve import InnerSolve
@@ -114,7 +115,7 @@ def _level_spacing(problem: Problem) -> float:
 def solve_sinvert(problem: Problem) -> Eigenpairs:
     assembled = problem.request.mat_type == "aij"
     matrix = problem.own(problem.operator.assembled()) if assembled else problem.matrix
-    tol = min(problem.request.tol, 1e-8)  # looser vectors could hide a level
+    tol = min(problem.request.tol, DEFAULT_TOL)  # looser vectors could hide a level or a gap
     spacing = _level_spacing(problem)
     # A target at an edge is known to be on a level.
     at_edge = np.abs(np.array(problem.spectrum) - problem.sigma).min() < 1e-3 * spacing

@@ -1,0 +1,66 @@
+"""The leapfrog's update of one row, for any values with arithmetic: numbers, arrays or registers.
+
+docs/methods.md derives it. Energies are doubled here, so that a flip adds with weight one. Each
+update is an increment, proportional to (H − σ)x. That is tiny for the levels we want, so rounding
+in the coefficients hardly moves them.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+
+class Coefficients(NamedTuple):
+    """For the rows of one half. With d = H_ii − σ, a row's doubled detuning is `scale` × d."""
+
+    scale: Any
+    mass: Any
+    mass_bend: Any = 0.0  # the mass grows by this times the squared lag
+    extra_mass: Any = 0.0  # 0 without the extra state
+    extra_lag: Any = 0.0
+
+
+Complex = tuple[Any, Any]
+
+
+def _add_product(total: Complex, left: Complex, right: Complex) -> Complex:
+    return (
+        total[0] + left[0] * right[0] - left[1] * right[1],
+        total[1] + left[0] * right[1] + left[1] * right[0],
+    )
+
+
+def _force(own: Complex, flips: Complex, detuning: Any) -> Complex:
+    return flips[0] + detuning * own[0], flips[1] + detuning * own[1]
+
+
+def plain_update(own: Complex, flips: Complex, detuning: Any, row: Coefficients) -> Complex:
+    weight = -2.0 / (detuning * detuning + row.mass * row.mass)
+    return _add_product(own, (detuning * weight, row.mass * weight), _force(own, flips, detuning))
+
+
+def update_with_extra(
+    own: Complex, extra: Complex, flips: Complex, detuning: Any, row: Coefficients
+) -> tuple[Complex, Complex]:
+    lag = row.extra_lag * detuning
+    square = lag * lag
+    slowing = square + 1.0
+    # The denominator, times `slowing`. One division then serves both it and the response.
+    along = detuning * square
+    across = (row.mass + row.mass_bend * square) * slowing + row.extra_mass
+    size = along * along + across * across
+    inverse = 1.0 / (size * slowing)
+    damped, weight = inverse * size, inverse * slowing * slowing * -2.0
+    turned = lag * damped
+    felt = row.extra_mass * turned, row.extra_mass * damped
+    force = _add_product(_force(own, flips, detuning), felt, extra)
+    along, across = along * weight, across * weight
+    change = along * force[0] - across * force[1], along * force[1] + across * force[0]
+    driven = change[0] - extra[0] * 2.0, change[1] - extra[1] * 2.0
+    return (
+        (own[0] + change[0], own[1] + change[1]),
+        (
+            extra[0] - change[0] + damped * driven[0] + turned * driven[1],
+            extra[1] - change[1] + damped * driven[1] - turned * driven[0],
+        ),
+    )

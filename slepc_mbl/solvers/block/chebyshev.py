@@ -1,0 +1,78 @@
+"""The Chebyshev recurrence, after Guan and Zhang's dual application of Chebyshev polynomials.
+
+It is exact up to rounding, and takes any operator on any device. So it is the last resort.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from slepc_mbl.kernels.step import LANES
+from slepc_mbl.parallel.blocks import Block
+from slepc_mbl.solvers.block.band import Band
+from slepc_mbl.solvers.block.recurrence import Outlook, spare_levels
+from slepc_mbl.solvers.filter import BandFilter
+from slepc_mbl.solvers.problem import Problem
+
+_DAMPING = 29.0
+_STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
+
+
+def widest_spare(dimension: int, nev: int) -> float:
+    """No other scheme takes a wider band."""
+    return spare_levels(dimension, nev, filter_weight=1000, most=250)
+
+
+class ChebyshevScheme(NamedTuple):
+    cost: float
+    spare_levels: float
+    name: str = "chebyshev, double"
+    error: float = 0.0
+
+    def start(self, problem: Problem, band: Band) -> Chebyshev:
+        return Chebyshev(problem, band)
+
+
+def predict(outlook: Outlook) -> ChebyshevScheme:
+    spare = widest_spare(outlook.dimension, outlook.nev)
+    filtering = LANES * _DAMPING / (0.7 * spare)
+    products = (filtering + 1.2 * math.pi) * outlook.density * outlook.slope
+    return ChebyshevScheme(products, spare)
+
+
+class Chebyshev:
+    starts = LANES
+    noise = 0.0
+
+    def __init__(self, problem: Problem, band: Band) -> None:
+        self._problem, self._blocks = problem, problem.device_blocks
+        self._filter = BandFilter(problem.spectrum, band.low, band.high, band.skirt, _DAMPING)
+        self._stride = max(2, int(band.stride(_STRIDE_STRETCH)))
+        self._previous, self._current = self._blocks.work[-2:]
+
+    def filter_into_band(self) -> None:
+        blocks, problem = self._blocks, self._problem
+        blocks.load(blocks.work[0], problem.random.standard_normal((LANES, blocks.layout.rows)))
+        self._previous = self._filter.apply(blocks)
+        self._current = next(block for block in blocks.work[-2:] if block is not self._previous)
+        blocks.step(self._previous, self._current, problem.spectrum.step(first=True))
+
+    def advance(self) -> None:
+        step = self._problem.spectrum.step()
+        self._previous, self._current = self._blocks.recur(
+            self._previous, self._current, step, self._stride
+        )
+
+    def samples(self) -> Iterator[Block]:
+        return iter((self._previous, self._current))
+
+    def gain(self, energy: float) -> float:
+        return self._filter.gain(energy)
+
+    def products(self, samples: float) -> float:
+        return LANES * self._filter.degree + self._stride * samples / 2
+
+    def destroy(self) -> None:
+        """The blocks belong to the problem."""

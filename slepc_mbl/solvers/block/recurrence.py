@@ -1,0 +1,82 @@
+"""All that the block solver knows of a recurrence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+from slepc_mbl.model.outline import Outline
+from slepc_mbl.parallel.blocks import Block
+from slepc_mbl.solvers.block.band import Band
+from slepc_mbl.solvers.problem import Problem
+
+
+class Outlook(NamedTuple):
+    """What a scheme predicts its cost and its error from."""
+
+    outline: Outline
+    dimension: int
+    nev: int
+    sigma: float
+    density: float  # levels for each unit of energy, around the target
+    reach: float  # the distance from the target within which the wanted levels should lie
+    slope: float  # energy for each unit of the Chebyshev angle
+
+
+class Recurrence(Protocol):
+    """It makes vectors that span a band, for one scheme. Every method is collective."""
+
+    @property
+    def starts(self) -> int:
+        """The independent random vectors that each filtering brings in."""
+
+    @property
+    def noise(self) -> float:
+        """The part of a sample that lies outside the band, roughly."""
+
+    def filter_into_band(self) -> None:
+        """Start anew, from random vectors."""
+
+    def advance(self) -> None:
+        """Go on to the next samples."""
+
+    def samples(self) -> Iterator[Block]:
+        """Between calls, the first two work blocks are free for others to use."""
+
+    def gain(self, energy: float) -> float:
+        """The filter's."""
+
+    def products(self, samples: float) -> float:
+        """For one filtering and that many samples."""
+
+    def destroy(self) -> None: ...
+
+
+class Scheme(Protocol):
+    """A recurrence with its settings, and what it predicts for itself."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def cost(self) -> float:
+        """In the time of one product by the Chebyshev recurrence."""
+
+    @property
+    def error(self) -> float:
+        """The largest residual that it should leave; 0 if that is rounding in double precision."""
+
+    @property
+    def spare_levels(self) -> float:
+        """Those that its band should hold besides the wanted ones."""
+
+    def start(self, problem: Problem, band: Band) -> Recurrence: ...
+
+
+def spare_levels(dimension: int, nev: int, filter_weight: float, most: float) -> float:
+    """A wider band shortens the filter, as 1/N, and lengthens the dense steps, as N².
+
+    `filter_weight` is the filter's cost relative to theirs, and `most` bounds the memory.
+    """
+    balanced = (filter_weight * dimension) ** (1 / 3) - 50
+    return min(max(balanced, 70), most) + 0.2 * max(0, nev - 50)
