@@ -14,7 +14,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
-pytest.register_assert_rewrite("oracle", "launch", "sweep", "numerics", "kernel_cases")
+pytest.register_assert_rewrite(
+    "oracle", "launch", "sweep", "numerics", "kernel_cases", "leapfrog_cases"
+)
 
 
 @pytest.fixture(autouse=True)

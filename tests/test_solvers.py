@@ -1,10 +1,11 @@
+import long_sweep
 import numerics
 import numpy as np
 import pytest
 from launch import ROOT
 from oracle import Oracle, assert_matches_oracle, assert_nearest_levels
 from strategies import disordered
-from sweep import check_problem
+from sweep import RUNS, check_problem
 
 from slepc_mbl import Chain, ConvergenceError, solve
 from slepc_mbl.parallel.device import CPU
@@ -51,6 +52,19 @@ def test_users_options_win(petsc_options, capfd, options, shown):
     assert [phrase for phrase in shown if phrase not in view] == []
 
 
+@pytest.mark.parametrize("preconditioner", ["python", "jacobi", "none"])
+def test_fused_minres_takes_the_iterations_that_petscs_does(petsc_options, capfd, preconditioner):
+    petsc_options(f"-st_pc_type {preconditioner} -eps_view")
+    chain = disordered(10)
+    fused = solve(chain, nev=3)
+    assert "fused loop" in capfd.readouterr().out
+    petsc_options("-st_ksp_converged_reason")  # an option that only PETSc's own loop heeds
+    stock, output = solve(chain, nev=3), capfd.readouterr().out
+    assert "fused loop" not in output and "CONVERGED_RTOL" in output
+    assert fused.matvecs == pytest.approx(stock.matvecs, rel=0.1)
+    assert_matches_oracle(fused, Oracle.of(chain), 3)
+
+
 def test_row_norm_needs_the_fewest_products(petsc_options):
     products = {}
     for kind in ("python", "jacobi", "none"):
@@ -74,6 +88,15 @@ def test_any_tolerance_gives_the_same_levels(petsc_options, solver, tol):
 @pytest.mark.parametrize("seed", [*range(20, 45), 57, 65, 127, 148, 551, 897])
 def test_sweep(seed):
     check_problem(seed)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 27, 35, 37])
+def test_sweep_with_each_scheme_forced(seed):
+    assert any("forced" in outcome for outcome in check_problem(seed, RUNS))
+
+
+def test_long_sweep():
+    assert "leapfrog" in long_sweep.check_problem(2)[1]
 
 
 def test_a_nearer_level_keeps_its_place_while_it_converges():
@@ -153,6 +176,7 @@ def test_probe_sees_any_one_missing_level(exact):
         ({"nev": 0}, "eps_nev"),
         ({"epsilon": 1.5}, "mbl_epsilon"),
         ({"epsilon": np.nan}, "finite"),
+        ({"tol": 0}, "eps_tol"),
         ({"solver": "lanczos"}, "sinvert, chebyshev"),
         ({"chain": Chain(np.zeros(40))}, "L = 40"),
     ],

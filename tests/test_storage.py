@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
-from launch import ROOT
+from launch import ROOT, run
 from oracle import Oracle, assert_matches_oracle
 from synthetic import made_up, open_writer, write
 
@@ -19,8 +19,9 @@ SMALL = "-mbl_L 6 -eps_nev 4 -mbl_samples 3"
 GROUP = "points/L=6,h=3.0,epsilon=0.5"
 
 
-def test_format_1_opens_whole():
-    path = ROOT / "tests" / "data" / "format-1.h5"
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens_whole(version):
+    path = ROOT / "tests" / "data" / f"format-{version}.h5"
     samples = load(path)
     assert [(s.L, s.h, s.index) for s in samples] == [(6, 2.0, 0), (6, 2.0, 1)]
     for sample in samples:
@@ -30,12 +31,24 @@ def test_format_1_opens_whole():
         np.testing.assert_allclose(
             sample.vectors @ oracle.matrix(), sample.energies[:, None] * sample.vectors, atol=1e-12
         )
-        assert len(sample.observables) == 5
+        assert len(sample.observables) == 5 and sample.scheme == ""
         np.testing.assert_allclose(sample.observables["entropy_profile"][:, 2], sample.entropy)
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 1 and "spin-1/2" in file.attrs["conventions"]
+        assert file.attrs["format_version"] == version and "spin-1/2" in file.attrs["conventions"]
         assert json.loads(file["runs/options"][0])["eps_tol"] == "1e-9"
         assert {"petsc", "slepc", "numpy"} <= json.loads(file["runs/versions"][0]).keys()
+
+
+def test_format_1_resumes_and_extends():
+    shutil.copy(ROOT / "tests" / "data" / "format-1.h5", "a.h5")
+    before = list(load("a.h5"))
+    options = "-mbl_L 6 -mbl_h 2 -eps_nev 4 -mbl_observables all -mbl_save_vectors -mbl_output a.h5"
+    assert "2 of 2 samples are already there" in run(f"{options} -mbl_samples 2")
+    run(f"{options} -mbl_samples 2 -mbl_L 6,12 -mbl_solver chebyshev")
+    after = list(load("a.h5"))
+    assert [sample.scheme for sample in after] == [""] * 2 + ["chebyshev, double"] * 2
+    for old, new in zip(before, after, strict=False):
+        np.testing.assert_equal(vars(new), vars(old))
 
 
 def test_only_finished_samples_are_results():
@@ -71,11 +84,11 @@ def test_extending_keeps_results_and_what_users_added():
 
 
 def test_every_run_is_recorded():
-    for run in range(20):
+    for number in range(20):
         write(
             "a.h5",
-            f"{SMALL} -mbl_samples 20 -note {'x' * (100 * run + 1)}",
-            lambda _, i, run=run: {} if i == run else None,
+            f"{SMALL} -mbl_samples 20 -note {'x' * (100 * number + 1)}",
+            lambda _, i, number=number: {} if i == number else None,
         )
     with h5py.File("a.h5") as file:
         assert file[GROUP]["run"][:].tolist() == list(range(20))

@@ -5,20 +5,21 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import ensembles, solvers
+from benchmarks import ensembles, samples, solvers
 from benchmarks.harness import python
 
 
 def kernels(settings: argparse.Namespace) -> None:
-    """H·x and the block step beside SciPy's CSR product (20 s)."""
+    """H·x and the recurrences' steps beside SciPy's CSR product (1 min)."""
     print(python(["-m", "benchmarks.kernels", settings.device]), end="", flush=True)
 
 
 _SECTIONS = {
     section.__name__: section
     for section in (
-        *(kernels, solvers.sinvert, solvers.preconditioners, solvers.memory, solvers.chebyshev),
-        *(solvers.ranks, ensembles.ensemble, ensembles.storage, solvers.large),
+        *(kernels, samples.baseline, samples.accuracy, samples.ranks, solvers.chebyshev),
+        *(solvers.sinvert, solvers.preconditioners, solvers.memory),
+        *(ensembles.ensemble, ensembles.storage, samples.large),
     )
 }
 
@@ -32,6 +33,9 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help="by default, all but `large`")
     parser.add_argument("--lengths", type=int, nargs="+", help="L, for the solver sections")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="for our side")
+    parser.add_argument(
+        "--baseline", default="a6b24bd", help="a commit; by default the first release"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"), help="for the plot")
     settings = parser.parse_args()
     if unknown := set(settings.sections) - set(_SECTIONS):

@@ -7,7 +7,6 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Iterable, Sequence
-from functools import cache
 from typing import Any
 
 
@@ -25,21 +24,26 @@ def python(arguments: Sequence[object], ranks: int = 1) -> str:
 
 
 def solve(
-    task: str, L: int, h: float = 3.0, repeats: int = 1, ranks: int = 1, options: str = ""
-) -> dict[str, Any]:
-    """See `worker`. Adds the means of its runs. Sections that need the same one share it."""
-    return _solve(task, L, h, repeats, ranks, options)
+    task: str,
+    L: int,
+    h: float = 3.0,
+    repeats: int = 1,
+    tolerances: Sequence[float] = (1e-9,),
+    options: str = "",
+) -> list[dict[str, Any]]:
+    """See `worker`. For each tolerance: its runs, their means and the memory."""
+    arguments = [task, L, h, repeats, list(tolerances), *options.split()]
+    result = json.loads(python(["-m", "benchmarks.worker", *arguments]).splitlines()[-1])
+    return [summary(runs) | result | {"runs": runs} for runs in result["runs"]]
 
 
-@cache
-def _solve(task: str, L: int, h: float, repeats: int, ranks: int, options: str) -> dict[str, Any]:
-    output = python(["-m", "benchmarks.worker", task, L, h, repeats, *options.split()], ranks)
-    result = json.loads(output.splitlines()[-1])
-    runs = result["runs"]
-    return result | {
+def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "runs": runs,
         "seconds": statistics.mean(run["seconds"] for run in runs),
         "products": statistics.mean(run.get("products", 0) for run in runs),
         "residual": max(run["residual"] for run in runs),
+        "peak": runs[-1].get("peak"),
     }
 
 

@@ -1,4 +1,4 @@
-"""H·x and the block step beside SciPy's CSR product, in nanoseconds for each row and vector."""
+"""H·x and each recurrence's step beside SciPy's CSR product, in nanoseconds a row and product."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +21,7 @@ from slepc_mbl.parallel.select import select_device
 from slepc_mbl.plugin.assembled import local_rows
 from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
+from slepc_mbl.solvers.block.leapfrog import Settings, coefficients
 from slepc_mbl.solvers.problem import Problem
 
 _ROUNDS, _ROWS_A_ROUND = 21, 4_000_000
@@ -42,31 +45,49 @@ def measure(L: int, device_name: str) -> tuple[object, ...]:
         blocks.step(pair[0], pair[1], step)
         pair.reverse()
 
+    leapfrogs = []  # on the CPU, whichever the device
+    for dtype, share in product(map(np.dtype, ("f8", "f4")), (0, 0.2)):
+        rows = coefficients(Settings(2 / L, share, dtype, reach=0, damping=0, window=1, noise=0))
+        waves = operator.waves(Meter(), 0.0, rows, dtype)
+        waves.randomize(np.random.default_rng(0))
+        times = max(4, _ROWS_A_ROUND // (2 * n))
+        leapfrogs.append((partial(waves.advance, times), 2 * times * waves.count))
+
     def timed(operation: Callable[[], object], vectors: int) -> float:
-        repeats, started = max(2, _ROWS_A_ROUND // n), time.perf_counter()
+        repeats, started = max(1, 2 * _ROWS_A_ROUND // (n * vectors)), time.perf_counter()
         for _ in range(repeats):
             operation()
         if device.name != "cpu":
             x.dot(y)  # waits for the device
         return (time.perf_counter() - started) / (repeats * vectors * n) * 1e9
 
-    # Taking turns lets a noisy machine slow all three alike.
+    # Taking turns lets a noisy machine slow all alike.
     rounds = [
         (
             timed(lambda: csr @ values[0], 1),
             timed(lambda: shell.mult(x, y), 1),
             timed(recurrence, LANES),
+            *(timed(*leapfrog) for leapfrog in leapfrogs),
         )
         for _ in range(_ROUNDS)
     ]
-    scipy, single, block = map(statistics.median, zip(*rounds, strict=True))
-    return L, scipy, single, f"{scipy / single:.1f}×", block, f"{scipy / block:.1f}×"
+    scipy, *ours = map(statistics.median, zip(*rounds, strict=True))
+    return L, scipy, *(f"{each:.2f} ({scipy / each:.1f}×)" for each in ours)
 
 
 if __name__ == "__main__":
-    header = ("L", "SciPy CSR", "Shell matrix", "Ratio", "Block step", "Ratio")
+    header = (
+        "L",
+        "SciPy CSR",
+        "Shell matrix",
+        "Chebyshev",
+        "Leapfrog",
+        "Extra state",
+        "Single",
+        "Both",
+    )
     table(
-        "Nanoseconds for each row and vector",
+        "Nanoseconds for each row and product",
         header,
         (measure(L, sys.argv[1]) for L in (16, 18, 20, 22)),
     )

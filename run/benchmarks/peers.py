@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -10,20 +11,23 @@ from scipy import sparse
 from scipy.sparse import linalg
 from slepc4py import SLEPc
 
-NEV, TOL = 50, 1e-9
+from slepc_mbl.request import DEFAULT_TOL
+
+NEV = 50
 Pairs = tuple[np.ndarray, np.ndarray]  # energies, and vectors as columns
+Solve = Callable[[float], Pairs]  # to a tolerance; what all tolerances share is done by then
 
 
 def _shifted(matrix: sparse.csr_matrix, sigma: float) -> sparse.csr_matrix:
     return (matrix - sigma * sparse.identity(matrix.shape[0])).tocsr()
 
 
-def _arpack(matrix: sparse.csr_matrix, sigma: float, solve: Callable[..., np.ndarray]) -> Pairs:
+def _arpack(matrix: sparse.csr_matrix, sigma: float, solve: Callable[..., np.ndarray]) -> Solve:
     inverse = linalg.LinearOperator(matrix.shape, solve, dtype=float)
-    return linalg.eigsh(matrix, NEV, sigma=sigma, OPinv=inverse, tol=TOL / 10)
+    return lambda tol: linalg.eigsh(matrix, NEV, sigma=sigma, OPinv=inverse, tol=tol / 10)
 
 
-def superlu(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) -> Pairs:
+def superlu(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) -> Solve:
     # A symmetric ordering with little pivoting: several times faster than SciPy's default here.
     factors = linalg.splu(
         _shifted(matrix, sigma).tocsc(),
@@ -34,21 +38,24 @@ def superlu(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]
     return _arpack(matrix, sigma, factors.solve)
 
 
-def pardiso(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) -> Pairs:
+def pardiso(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) -> Solve:
     from pypardiso import PyPardisoSolver
 
     upper = sparse.triu(_shifted(matrix, sigma), format="csr")
     solver = PyPardisoSolver(mtype=-2)
     solver.factorize(upper)
     solver.set_phase(33)  # solve only, and skip the wrapper's comparison of matrices
-    pairs = _arpack(matrix, sigma, lambda b: solver._call_pardiso(upper, b))
-    solver.free_memory(everything=True)
-    return pairs
+    solve = _arpack(matrix, sigma, lambda b: solver._call_pardiso(upper, b))
+    weakref.finalize(solve, solver.free_memory, everything=True)
+    return solve
 
 
 def _slepc(
-    matrix: sparse.csr_matrix, sigma: float, configure: Callable[[SLEPc.EPS], None]
-) -> Pairs:
+    matrix: sparse.csr_matrix,
+    sigma: float,
+    configure: Callable[[SLEPc.EPS], None],
+    margin: float = 10,
+) -> Solve:
     assembled = PETSc.Mat().createAIJ(
         matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data)
     )
@@ -57,19 +64,22 @@ def _slepc(
     eps.setOperators(assembled)
     eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
     eps.setDimensions(NEV)
-    eps.setTolerances(TOL / 10)
     configure(eps)
-    eps.solve()
-    vector, energies = assembled.createVecRight(), []
-    # An interval solver returns more than were asked for, and not in order of distance.
-    nearest = sorted(range(eps.getConverged()), key=lambda i: abs(eps.getEigenvalue(i) - sigma))
-    vectors = np.empty((len(nearest[:NEV]), matrix.shape[0]))
-    for index, row in zip(nearest, vectors, strict=False):
-        energies.append(eps.getEigenpair(index, vector).real)
-        row[:] = vector.getArray()
-    for owned in (eps, assembled, vector):
-        owned.destroy()
-    return np.array(energies), vectors.T
+    eps.setUp()
+
+    def solve(tol: float) -> Pairs:
+        eps.setTolerances(tol / margin, eps.getTolerances()[1])
+        eps.solve()
+        vector, energies = assembled.createVecRight(), []
+        # An interval solver returns more than were asked for, and not in order of distance.
+        nearest = sorted(range(eps.getConverged()), key=lambda i: abs(eps.getEigenvalue(i) - sigma))
+        vectors = np.empty((len(nearest[:NEV]), matrix.shape[0]))
+        for index, row in zip(nearest, vectors, strict=False):
+            energies.append(eps.getEigenpair(index, vector).real)
+            row[:] = vector.getArray()
+        return np.array(energies), vectors.T
+
+    return solve
 
 
 def _shift_invert(eps: SLEPc.EPS, sigma: float) -> PETSc.KSP:
@@ -79,7 +89,7 @@ def _shift_invert(eps: SLEPc.EPS, sigma: float) -> PETSc.KSP:
     return eps.getST().getKSP()
 
 
-def mumps(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) -> Pairs:
+def mumps(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) -> Solve:
     def configure(eps: SLEPc.EPS) -> None:
         ksp = _shift_invert(eps, sigma)
         ksp.setType("preonly")
@@ -90,24 +100,23 @@ def mumps(matrix: sparse.csr_matrix, sigma: float, _edges: tuple[float, float]) 
     return _slepc(matrix, sigma, configure)
 
 
-def stock_minres(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, float]) -> Pairs:
+def stock_minres(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, float]) -> Solve:
     """Our default method and tolerances, with no Python in the loop."""
     norms = linalg.norm(_shifted(matrix, sigma), axis=1)
     index = np.arange(len(norms) + 1, dtype=PETSc.IntType)
     row_norms = PETSc.Mat().createAIJ(matrix.shape, csr=(index, index[:-1], norms))
 
     def configure(eps: SLEPc.EPS) -> None:
-        eps.setTolerances(TOL / ((edges[1] - edges[0]) / 2 + 1))
         ksp = _shift_invert(eps, sigma)
         eps.getST().setPreconditionerMat(row_norms)
         ksp.setType("minres")
-        ksp.setTolerances(rtol=TOL / 10, max_it=40 * len(norms))
+        ksp.setTolerances(rtol=DEFAULT_TOL / 10, max_it=40 * len(norms))
         ksp.getPC().setType("jacobi")
 
-    return _slepc(matrix, sigma, configure)
+    return _slepc(matrix, sigma, configure, margin=(edges[1] - edges[0]) / 2 + 1)
 
 
-def slepc_filter(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, float]) -> Pairs:
+def slepc_filter(matrix: sparse.csr_matrix, sigma: float, edges: tuple[float, float]) -> Solve:
     """SLEPc's polynomial filter, given an interval from a Gaussian density of states."""
     dimension = matrix.shape[0]
     variance = matrix.multiply(matrix).sum() / dimension - matrix.diagonal().mean() ** 2

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from argparse import Namespace
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -13,10 +12,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.harness import python, solve, table
+from benchmarks.harness import python, solve, summary, table
+from benchmarks.samples import LOOSE, REPEATS, TIGHT, TOLERANCES, Contender, dimension, runs
 
 _NAMES = {
-    "chebyshev": "slepc_mbl, chebyshev",
+    "chebyshev": "slepc_mbl, block solver",
+    "loose": "slepc_mbl, block solver to 1e-5",
     "pardiso": "eigsh + MKL Pardiso",
     "mumps": "SLEPc + MUMPS",
     "superlu": "eigsh + SuperLU",
@@ -24,12 +25,7 @@ _NAMES = {
     "sinvert": "slepc_mbl, sinvert",
     "stock_minres": "SLEPc, AIJ + MINRES",
 }
-_LONGEST = {"mumps": 18, "superlu": 16, "slepc_filter": 16}  # beyond these, far behind Pardiso
-_REPEATS = {12: 20, 14: 10, 16: 2}
-
-
-def _dimension(L: int) -> int:
-    return math.comb(L, (L + 1) // 2)
+_LONGEST = {"mumps": 18, "superlu": 16, "slepc_filter": 14}  # beyond these, far behind Pardiso
 
 
 def _ours(settings: Namespace) -> str:
@@ -43,38 +39,33 @@ def _peers(L: int) -> list[str]:
     return [peer for peer in peers if present.get(peer, True) and _LONGEST.get(peer, L) >= L]
 
 
-def _compare(
-    settings: Namespace, L: int, ours: str, peers: list[str], repeats: int
-) -> Iterator[Any]:
-    reference = solve(ours, L, repeats=repeats, options=_ours(settings))
-    for name in (ours, *peers):
-        count = 1 if name == "slepc_filter" else repeats
-        result = reference if name == ours else solve(name, L, repeats=count)
-        pairs = list(zip(result["runs"], reference["runs"], strict=False))
-        agree = all(
-            len(a["energies"]) == len(b["energies"])
-            and np.allclose(a["energies"], b["energies"], 0, 1e-9)
-            for a, b in pairs
-        )
-        ratio = result["seconds"] / np.mean([own["seconds"] for _, own in pairs])
-        above = result["peak"] - result["start_up"]
+def _row(settings: Namespace, L: int, name: str, tol: float, result: Any, ours: Any) -> Any:
+    pairs = list(zip(result["runs"], ours["runs"], strict=False))
+    agree = all(
+        len(a["energies"]) == len(b["energies"])
+        and np.allclose(a["energies"], b["energies"], 0, 1e-9)
+        for a, b in pairs
+    )
+    ratio = result["seconds"] / np.mean([own["seconds"] for _, own in pairs])
+    if tol == TIGHT or result is ours:
         with open(settings.out / "solvers.jsonl", "a") as log:
-            print(json.dumps([name, _dimension(L), result["seconds"], result["peak"]]), file=log)
-        yield (
-            *(L, _NAMES[name], result["seconds"], f"{ratio:.1f}×"),
-            *(f"{result['peak'] / 1e6:.0f}", f"{above / 1e6:.0f}", f"{result['residual']:.0e}"),
-            f"{result['products'] / _dimension(L):.3g} n" if result["products"] else "",
-            "yes" if agree else "no",
-        )
+            curve = "loose" if tol == LOOSE else name
+            print(json.dumps([curve, dimension(L), result["seconds"], result["peak"]]), file=log)
+    return (
+        *(L, f"{tol:g}", _NAMES[name], result["seconds"], f"{ratio:.1f}×"),
+        *(f"{result['peak'] / 1e6:.0f}", f"{result['residual']:.0e}"),
+        f"{result['products'] / dimension(L):.3g} n" if result["products"] else "",
+        "yes" if agree else "no",
+    )
 
 
 _HEADER = (
     "L",
+    "Tolerance",
     "Solver",
     "Seconds",
     "Ratio",
     "Peak MB",
-    "Above start-up",
     "Residual",
     "Products",
     "Same levels",
@@ -82,20 +73,42 @@ _HEADER = (
 
 
 def sinvert(settings: Namespace) -> None:
-    """The paper's method beside stock SLEPc (6 min)."""
-    lengths = settings.lengths or (12, 14, 16)
-    rows = (row for L in lengths for row in _compare(settings, L, "sinvert", ["stock_minres"], 1))
-    table("The paper's method", _HEADER, rows)
+    """The paper's method beside stock SLEPc (17 min)."""
+
+    def rows() -> Iterator[Any]:
+        for L in settings.lengths or (12, 14, 16):
+            repeats = 5 if L <= 12 else 1
+            (ours,) = solve("sinvert", L, repeats=repeats, options=_ours(settings))
+            yield _row(settings, L, "sinvert", TIGHT, ours, ours)
+            yield _row(
+                settings,
+                L,
+                "stock_minres",
+                TIGHT,
+                solve("stock_minres", L, repeats=repeats)[0],
+                ours,
+            )
+
+    table("The paper's method", _HEADER, rows())
 
 
 def chebyshev(settings: Namespace) -> None:
-    """The Chebyshev solver beside the direct solvers (20 min)."""
-    rows = (
-        row
-        for L in settings.lengths or (12, 14, 16, 18, 20)
-        for row in _compare(settings, L, "chebyshev", _peers(L), _REPEATS.get(L, 1))
-    )
-    table("The Chebyshev solver", _HEADER, rows)
+    """The block solver beside the direct solvers, at both tolerances (45 min)."""
+
+    def rows() -> Iterator[Any]:
+        for L in settings.lengths or (12, 14, 16, 18, 20):
+            ours = {tol: summary(runs(settings, L, 3.0, Contender(tol))) for tol in TOLERANCES}
+            yield from (_row(settings, L, "chebyshev", tol, own, own) for tol, own in ours.items())
+            for peer in _peers(L):
+                repeats = (
+                    1
+                    if peer == "slepc_filter" or (peer, L) == ("superlu", 16)
+                    else REPEATS.get(L, 1)
+                )
+                for tol, result in zip(ours, solve(peer, L, 3.0, repeats, TOLERANCES), strict=True):
+                    yield _row(settings, L, peer, tol, result, ours[tol])
+
+    table("The block solver", _HEADER, rows())
 
 
 def preconditioners(settings: Namespace) -> None:
@@ -104,9 +117,11 @@ def preconditioners(settings: Namespace) -> None:
     def rows() -> Iterator[Any]:
         for h in (3, 4):
             for L in settings.lengths or (10, 12, 13):
-                n, cells = _dimension(L), []
+                n, cells = dimension(L), []
                 for kind in ("none", "jacobi", "python"):
-                    result = solve("sinvert", L, h, options=f"{_ours(settings)} -st_pc_type {kind}")
+                    (result,) = solve(
+                        "sinvert", L, h, options=f"{_ours(settings)} -st_pc_type {kind}"
+                    )
                     cells += [f"{result['products'] / n:.0f} n", result["seconds"]]
                 yield h, L, n, *cells
 
@@ -120,37 +135,12 @@ def memory(settings: Namespace) -> None:
     def rows() -> Iterator[Any]:
         for L in settings.lengths or (16, 18):
             # Strong disorder shortens the solve, and needs the same basis.
-            result, n = solve("sinvert", L, h=100, options=_ours(settings)), _dimension(L)
+            (result,), n = solve("sinvert", L, h=100, options=_ours(settings)), dimension(L)
             above = result["peak"] - result["start_up"]
             yield L, n, above / 1e6, f"{above / (8 * n):.0f}", 8 * 139 * n / 1e6
 
     header = ("L", "n", "MB above start-up", "Vectors", "The paper's model, MB")
     table("Memory of sinvert", header, rows())
-
-
-def _spread(settings: Namespace, title: str, lengths: list[int], rank_counts: list[int]) -> None:
-    def rows() -> Iterator[Any]:
-        for L in lengths:
-            for count in rank_counts:
-                result = solve("chebyshev", L, ranks=count, options=_ours(settings))
-                above = (result["peak"] - result["start_up"]) / count
-                yield (
-                    *(L, count, f"{result['seconds']:.1f}", f"{result['peak'] / 1e6:.0f}"),
-                    *(f"{above / 1e6:.0f}", f"{result['residual']:.0e}"),
-                )
-
-    header = ("L", "Ranks", "Seconds", "Peak MB, all ranks", "MB a rank above start-up", "Residual")
-    table(title, header, rows())
-
-
-def ranks(settings: Namespace) -> None:
-    """One L = 20 sample on one rank and on two (6 min)."""
-    _spread(settings, "One sample over ranks", settings.lengths or [20], [1, 2])
-
-
-def large(settings: Namespace) -> None:
-    """One L = 22 sample on two ranks (1 hour)."""
-    _spread(settings, "A large sample", settings.lengths or [22], [2])
 
 
 def plot(folder: Path) -> None:
@@ -161,7 +151,7 @@ def plot(folder: Path) -> None:
         latest[name][n] = [seconds, peak / 1e9]
     figure = Figure(figsize=(8.5, 3.3), layout="constrained")
     panels = figure.subplots(1, 2)
-    for (name, found), marker in zip(latest.items(), "osD^v<>", strict=True):
+    for (name, found), marker in zip(latest.items(), "oosD^v<>", strict=True):
         for column, axes in enumerate(panels if found else ()):
             values = [found[n][column] for n in sorted(found)]
             label = _NAMES[name] if column else None

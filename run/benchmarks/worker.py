@@ -1,6 +1,6 @@
 """One measurement in a process of its own, so that its peak memory is its own. Prints JSON.
 
-Usage: python -m benchmarks.worker SOLVER L H REPEATS [PETSc options]
+Usage: python -m benchmarks.worker SOLVER L H REPEATS TOLERANCES [PETSc options]
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import h5py  # noqa: F401  (a real run has it loaded, so its memory counts)
 import numpy as np
 import petsc4py
 
-petsc4py.init(sys.argv[:1] + sys.argv[5:])
+petsc4py.init(sys.argv[:1] + sys.argv[6:])
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -29,13 +29,10 @@ from slepc_mbl.parallel.select import select_device
 from slepc_mbl.plugin.assembled import local_rows
 from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block.attempts import solve_block
 from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.problem import Problem, Spectrum
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
-
-OURS = {"sinvert": solve_sinvert, "chebyshev": solve_block}
 
 
 def peak_bytes() -> int:
@@ -48,7 +45,9 @@ def _spectrum(chain: slepc_mbl.Chain) -> Spectrum:
         return find_edges(problem)
 
 
-def _solve_ours(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
+def _solve_sinvert(
+    name: str, chain: slepc_mbl.Chain, _tolerances: list[float]
+) -> list[dict[str, Any]]:
     spectrum, meter = _spectrum(chain), Meter()
     request = Request(solver=name, device=PETSc.Options().getString("mbl_device", "cpu"))
     device = select_device(request, False, MPI.COMM_WORLD, print)
@@ -56,46 +55,52 @@ def _solve_ours(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
     operator = ChainOperator(chain, None)
     with Problem(operator, request, device, meter) as problem:
         problem.set_spectrum(spectrum)
-        pairs = check(problem, OURS[name](problem))
+        pairs = check(problem, solve_sinvert(problem))
         seconds = time.perf_counter() - started
         measure(
             operator.layout, problem, pairs, name, started
         )  # peers don't, so it counts for memory alone
-    return {
-        "seconds": seconds,
-        "residual": pairs.residuals.max(),
-        "products": meter.products,
-        "energies": pairs.energies.tolist(),
-    }
+    run = {"seconds": seconds, "residual": pairs.residuals.max(), "products": meter.products}
+    return [run | {"energies": pairs.energies.tolist()}]
 
 
-def _solve_peer(name: str, chain: slepc_mbl.Chain) -> dict[str, Any]:
+def _solve_peer(name: str, chain: slepc_mbl.Chain, tolerances: list[float]) -> list[dict[str, Any]]:
+    """The factorization is made once, and counts in full for each tolerance."""
     from benchmarks.peers import PEERS
 
     spectrum, matrix = _spectrum(chain), local_rows(ChainOperator(chain, None).layout)
     started = time.perf_counter()
-    energies, vectors = PEERS[name](matrix, spectrum.centre, spectrum)
-    return {
-        "seconds": time.perf_counter() - started,
-        "residual": np.linalg.norm(matrix @ vectors - vectors * energies, axis=0).max(),
-        "energies": sorted(energies),
-    }
+    solve = PEERS[name](matrix, spectrum.centre, spectrum)
+    shared = time.perf_counter() - started
+
+    def run(tol: float) -> dict[str, Any]:
+        started = time.perf_counter()
+        energies, vectors = solve(tol)
+        return {
+            "seconds": shared + time.perf_counter() - started,
+            "residual": np.linalg.norm(matrix @ vectors - vectors * energies, axis=0).max(),
+            "energies": sorted(energies),
+        }
+
+    return list(map(run, tolerances))
 
 
-def run_task(name: str, L: int, h: float, repeats: int) -> dict[str, Any]:
+def run_task(name: str, L: int, h: float, repeats: int, tolerances: list[float]) -> dict[str, Any]:
     """Times leave out the spectrum's edges, and the peers' assembly."""
-    run = _solve_ours if name in OURS else _solve_peer
+    run = _solve_sinvert if name == "sinvert" else _solve_peer
 
-    def sample(sites: int, index: int) -> dict[str, Any]:
-        return run(name, slepc_mbl.Chain(draw_fields(0, sites, h, "uniform", index)))
+    def sample(sites: int, index: int) -> list[dict[str, Any]]:
+        return run(name, slepc_mbl.Chain(draw_fields(0, sites, h, "uniform", index)), tolerances)
 
     sample(min(L, 12), 0)  # loads the libraries and kernels
     start_up = peak_bytes()
     runs = [sample(L, index) for index in range(repeats)]
-    return {"runs": runs, "start_up": start_up, "peak": peak_bytes()}
+    return {"runs": list(zip(*runs, strict=True)), "start_up": start_up, "peak": peak_bytes()}
 
 
 if __name__ == "__main__":
-    result = run_task(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]))
+    result = run_task(
+        sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), int(sys.argv[4]), json.loads(sys.argv[5])
+    )
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

@@ -82,6 +82,10 @@ class ChainWaves:
             total[self._places] = random.standard_normal(self._places.shape)
             self._set(state, pieces)
 
+    def advance(self, times: int) -> None:
+        for state in self._memory.states:
+            self._advance(state, times)
+
     def average(self, weights: np.ndarray, spacing: int) -> None:
         for state in self._memory.states:
             _, pieces = self._new_sum(len(self._parts))

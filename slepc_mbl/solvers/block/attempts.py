@@ -12,7 +12,7 @@ from slepc_mbl.solvers.block.chebyshev import widest_spare
 from slepc_mbl.solvers.block.choice import choose_scheme, goal_for
 from slepc_mbl.solvers.block.costs import basis_size
 from slepc_mbl.solvers.block.recurrence import Outlook
-from slepc_mbl.solvers.block.search import Search
+from slepc_mbl.solvers.block.search import Search, UnstableError
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
 
@@ -61,7 +61,14 @@ def solve_block(problem: Problem) -> Eigenpairs:
         columns = problem.own(_columns(problem, wanted))
         recurrence = problem.own(scheme.start(problem, band))
         search = Search(problem, recurrence, columns, band, goal)
-        pairs, converged = search.run()
+        try:
+            pairs, converged = search.run()
+        except UnstableError:
+            if not scheme.error:
+                raise
+            problem.release_to(mark)
+            inexact_attempts = _INEXACT_ATTEMPTS
+            continue
         too_narrow = pairs is None
         if pairs is not None:
             worst = pairs.residuals.max()

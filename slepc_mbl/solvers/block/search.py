@@ -38,7 +38,12 @@ _UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its w
 _LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
 _CLEAR_GAP = 10  # times the levels' errors, which also bounds the mixing of their vectors
 _MOST_NOISY_SAMPLES = 2  # times the band's levels; more would only span the noise
+_BLOWN_UP = 1e6  # a sample's squared norm, over that of a random vector
 _DEFAULT_MAX_IT = 100_000
+
+
+class UnstableError(ConvergenceError):
+    """A failure that a safer scheme cures."""
 
 
 class Search:
@@ -109,15 +114,19 @@ class Search:
 
     def _round(self) -> Iterator[None]:
         """Extends the search space, and yields whenever the pairs are worth testing."""
-        recurrence, space = self._recurrence, self._space
+        recurrence, space, blocks = self._recurrence, self._space, self._problem.device_blocks
         recurrence.filter_into_band()
         first = next(recurrence.samples())
-        if self._problem.device_blocks.dot(first, first) < self._threshold(_TRUSTED_GAIN):
+        if blocks.dot(first, first) < self._threshold(_TRUSTED_GAIN):
             return
         self._starts += recurrence.starts
         first_round, fresh = space.size == 0, True
         while True:
             for block in recurrence.samples():
+                if not blocks.dot(block, block) < _BLOWN_UP * blocks.layout.dimension:
+                    raise UnstableError(
+                        "The block solver broke down: its samples grow without bound."
+                    )
                 space.add(block)
             far_to_go = first_round and space.size < 0.8 * self._band.levels
             if fresh or space.unsettled >= (space.panel if far_to_go else self._batch):

@@ -1,0 +1,40 @@
+"""Solve whole samples on request: a line of JSON in, and a line of JSON out.
+
+It uses only the public interface, so that any release can stand behind it.
+"""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+import warnings
+
+import h5py  # noqa: F401  (a real run has it loaded, so its memory counts)
+import petsc4py
+
+petsc4py.init(sys.argv)
+
+from mpi4py import MPI
+
+import slepc_mbl
+
+warnings.simplefilter("ignore", UserWarning)
+world = MPI.COMM_WORLD
+while line := world.bcast(sys.stdin.readline() if world.rank == 0 else None):
+    started = time.perf_counter()
+    sample = slepc_mbl.solve(slepc_mbl.Chain(json.loads(line)), solver="chebyshev")
+    answer = {
+        "seconds": time.perf_counter() - started,
+        "peak": world.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
+        "residual": sample.residuals.max(),
+        "products": sample.matvecs,
+        "scheme": getattr(sample, "scheme", ""),
+        "twist": [sample.twist.real.tolist(), sample.twist.imag.tolist()],
+        "package": slepc_mbl.__file__,
+    }
+    for name in ("energies", "entropy", "magnetization", "gap_ratios"):
+        answer[name] = getattr(sample, name).tolist()
+    if world.rank == 0:
+        print(json.dumps(answer), flush=True)
