@@ -60,15 +60,14 @@ def _slepc(
         matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data)
     )
     assembled.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    eps = SLEPc.EPS().create()
-    eps.setOperators(assembled)
-    eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    eps.setDimensions(NEV)
-    configure(eps)
-    eps.setUp()
 
     def solve(tol: float) -> Pairs:
-        eps.setTolerances(tol / margin, eps.getTolerances()[1])
+        eps = SLEPc.EPS().create()
+        eps.setOperators(assembled)
+        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        eps.setDimensions(NEV)
+        eps.setTolerances(tol / margin)
+        configure(eps)
         eps.solve()
         vector, energies = assembled.createVecRight(), []
         # An interval solver returns more than were asked for, and not in order of distance.
@@ -77,8 +76,11 @@ def _slepc(
         for index, row in zip(nearest, vectors, strict=False):
             energies.append(eps.getEigenpair(index, vector).real)
             row[:] = vector.getArray()
+        eps.destroy()
+        vector.destroy()
         return np.array(energies), vectors.T
 
+    weakref.finalize(solve, assembled.destroy)
     return solve
 
 

@@ -65,7 +65,7 @@ def _solve_sinvert(
 
 
 def _solve_peer(name: str, chain: slepc_mbl.Chain, tolerances: list[float]) -> list[dict[str, Any]]:
-    """The factorization is made once, and counts in full for each tolerance."""
+    """What the tolerances share is done once, and counts in full for each tolerance."""
     from benchmarks.peers import PEERS
 
     spectrum, matrix = _spectrum(chain), local_rows(ChainOperator(chain, None).layout)

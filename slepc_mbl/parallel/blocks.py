@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,24 +46,31 @@ class Blocks(ABC):
     @abstractmethod
     def destroy(self) -> None: ...
 
-    def recur(self, previous: Block, current: Block, step: Step, count: int) -> tuple[Block, Block]:
-        """The hot loop. With no inner product, it needs no reduction and no host round trip."""
-        for _ in range(count):
-            self.step(current, previous, step)
+    def recur(
+        self,
+        previous: Block,
+        current: Block,
+        step: Step,
+        weights: Sequence[float],
+        extra: Block = None,
+    ) -> tuple[Block, Block]:
+        """A step for each weight. With no inner product, this needs no reduction or round trip."""
+        for weight in weights:
+            self.step(current, previous, step._replace(weight=weight), extra)
             previous, current = current, previous
         return previous, current
 
     def clear(self, block: Block) -> None:
         self.load(block, np.empty((0, self.layout.rows)))
 
-    def products(self, vectors: np.ndarray, shift: float) -> Iterator[tuple[int, np.ndarray]]:
-        """(H − shift) times each host vector. Later results overwrite earlier ones."""
+    def products(self, vectors: np.ndarray, shift: float) -> Iterator[tuple[slice, np.ndarray]]:
+        """(H − shift) times a few host vectors at a time. Later results overwrite earlier ones."""
         x, out = self.work[:2]
         for first in range(0, len(vectors), LANES):
             some = vectors[first : first + LANES]
             self.load(x, some)
             self.step(x, out, Step(shift))
-            yield from enumerate(self.unload(out)[: len(some)], first)
+            yield slice(first, first + len(some)), self.unload(out)[: len(some)]
 
 
 def interleave(vectors: np.ndarray, entries: np.ndarray, lanes: int) -> None:

@@ -8,6 +8,7 @@ and on one node they read each other's rows in place.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from slepc_mbl.parallel.device import CPU
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.node_memory import NodeMemory, can_share
 
-_FEW_ROWS = 10_000  # a whole stride then takes milliseconds, and a step's bookkeeping would show
+_ROWS_AT_ONCE = 200_000  # about two milliseconds, after which rank 0 serves the others
 
 
 class NodeBlocks(Blocks):
@@ -48,17 +49,26 @@ class NodeBlocks(Blocks):
         self._kernel(x[0], x[1], out[0], (extra or x)[0], *step)
         self.meter.count(self._lanes)
 
-    def recur(self, previous: Block, current: Block, step: Step, count: int) -> tuple[Block, Block]:
-        if self._shared is not None or self.layout.rows > _FEW_ROWS:
-            return super().recur(previous, current, step, count)
-        forth, back = (
-            (*x, out[0], x[0], *step) for x, out in ((current, previous), (previous, current))
-        )
-        for _ in range(count):
-            self._kernel(*forth)
-            forth, back = back, forth
-        self.meter.count(count * self._lanes)
-        return (current, previous) if count % 2 else (previous, current)
+    def recur(
+        self,
+        previous: Block,
+        current: Block,
+        step: Step,
+        weights: Sequence[float],
+        extra: Block = None,
+    ) -> tuple[Block, Block]:
+        if self._shared is not None:
+            return super().recur(previous, current, step, weights, extra)
+        # On a short chain, the bookkeeping of each step would take as long as the kernel.
+        at_once = 1 + _ROWS_AT_ONCE // self.layout.rows
+        kernel, addend, (shift, scale, subtract, _) = self._kernel, (extra or current)[0], step
+        for first in range(0, len(weights), at_once):
+            some = weights[first : first + at_once]
+            for weight in some:
+                kernel(*current, previous[0], addend, shift, scale, subtract, weight)
+                previous, current = current, previous
+            self.meter.count(len(some) * self._lanes)
+        return previous, current
 
     def dot(self, left: Block, right: Block) -> float:
         return self.layout.comm.allreduce(float(left[0] @ right[0]))

@@ -44,8 +44,9 @@ class BandFilter:
         shift, scale, *_ = self._spectrum.step()
         blocks.clear(current)
         blocks.clear(previous)
-        for order in range(self.degree, 0, -1):
-            blocks.step(current, previous, Step(shift, scale, True, self._series[order]), source)
-            current, previous = previous, current
+        weights = self._series[:0:-1].tolist()
+        previous, current = blocks.recur(
+            previous, current, Step(shift, scale, True), weights, source
+        )
         blocks.step(current, previous, Step(shift, scale / 2, True, self._series[0]), source)
         return previous

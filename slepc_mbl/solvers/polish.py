@@ -35,10 +35,11 @@ def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     entries = problem.operator.diagonal()
     reach = 3 * problem.operator.outline.hopping_norm + 1
     corrections = np.empty(len(energies))
-    for index, product in problem.host_blocks.products(vectors, 0.0):
-        error, gaps = product - energies[index] * vectors[index], entries - energies[index]
-        corrections[index] = error @ vectors[index]
-        vectors[index] -= error * gaps / (gaps**2 + reach**2)
+    for some, products in problem.host_blocks.products(vectors, 0.0):
+        for index, product in enumerate(products, some.start):
+            error, gaps = product - energies[index] * vectors[index], entries - energies[index]
+            corrections[index] = error @ vectors[index]
+            vectors[index] -= error * gaps / (gaps**2 + reach**2)
     energies = energies + layout.sum(corrections)
     return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
 

@@ -15,9 +15,10 @@ _DEPENDENT = 1e-6  # of the Gram matrix's largest eigenvalue
 
 def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     squares = np.empty(len(vectors))
-    for index, product in problem.host_blocks.products(vectors, 0.0):
-        error = product - energies[index] * vectors[index]
-        squares[index] = error @ error
+    for some, products in problem.host_blocks.products(vectors, 0.0):
+        errors = energies[some, None] * vectors[some]
+        errors -= products
+        squares[some] = np.einsum("ij,ij->i", errors, errors)
     # Below the last digit of E, H·ψ and E·ψ may round to the same number and feign exactness.
     return np.hypot(np.sqrt(problem.layout.sum(squares)), np.spacing(energies))
 
@@ -29,8 +30,8 @@ def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     for first in range(0, len(vectors), width):
         some = vectors[first : first + width]
         panel = np.empty(some.shape)
-        for index, product in problem.host_blocks.products(some, problem.sigma):
-            panel[index] = product
+        for lanes, products in problem.host_blocks.products(some, problem.sigma):
+            panel[lanes] = products
         projected[first:, first : first + width] = vectors[first:] @ panel.T
     return problem.layout.sum(projected)
 

@@ -62,7 +62,7 @@ class Chebyshev:
     def advance(self) -> None:
         step = self._problem.spectrum.step()
         self._previous, self._current = self._blocks.recur(
-            self._previous, self._current, step, self._stride
+            self._previous, self._current, step, [0.0] * self._stride
         )
 
     def samples(self) -> Iterator[Block]:
