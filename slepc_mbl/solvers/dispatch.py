@@ -19,7 +19,7 @@ from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
 from slepc_mbl.solvers.sizing import Forecast, Job, Needs, Shares
 
-_EDGE_ZONE = 0.005  # of the spectrum's radius
+_EDGE_ZONE = 0.0025  # of the spectrum's width
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
 
 
@@ -52,9 +52,10 @@ def uses_dense(dimension: int, request: Request) -> bool:
     return dimension <= SOLVERS[request.solver].costs.largest_dense(request.nev)
 
 
-def _at_edge(problem: Problem) -> bool:
-    distance = min(abs(edge - problem.sigma) for edge in problem.spectrum)
-    return distance <= _EDGE_ZONE * problem.spectrum.radius and problem.nev <= _MOST_LANCZOS_LEVELS
+def uses_lanczos(request: Request, epsilon: float) -> bool:
+    """`epsilon` is the target's place between the spectrum's edges, from 0 to 1."""
+    at_edge = min(epsilon, 1 - epsilon) <= _EDGE_ZONE and request.nev <= _MOST_LANCZOS_LEVELS
+    return at_edge and SOLVERS[request.solver].lanczos_at_edges
 
 
 def find_eigenpairs(problem: Problem) -> tuple[str, Eigenpairs]:
@@ -64,7 +65,8 @@ def find_eigenpairs(problem: Problem) -> tuple[str, Eigenpairs]:
         method, pairs = "dense", polish(problem, solve_dense(problem))
     else:
         problem.set_spectrum(find_edges(problem))
-        if SOLVERS[name].lanczos_at_edges and _at_edge(problem):
+        epsilon = 0.5 + (problem.sigma - problem.spectrum.centre) / (2 * problem.spectrum.radius)
+        if uses_lanczos(problem.request, epsilon):
             method, pairs = "lanczos", solve_edge(problem)
         else:
             method, pairs = name, SOLVERS[name].solve(problem)

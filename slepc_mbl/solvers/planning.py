@@ -14,7 +14,7 @@ from slepc_mbl.model.basis import count_segments, low_bits_for
 from slepc_mbl.model.outline import Outline
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.request import SHIFT_INVERT
-from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense
+from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense, uses_lanczos
 from slepc_mbl.solvers.sizing import Forecast, Job, Shares
 
 _SCRATCH_VECTORS = 12
@@ -61,7 +61,9 @@ def forecast(job: Job, outline: Outline, h: float) -> Forecast:
     if uses_dense(n, request):
         return Forecast(0.005 + 1e-10 * n**3)
     iterations = SOLVERS[request.solver].costs.forecast(job, outline, h)
-    return iterations._replace(seconds=iterations.seconds + 2e-10 * n * _basis_size(job) ** 2)
+    at_edge = request.target is None and uses_lanczos(request, request.epsilon)
+    dense_steps = 2e-10 * n * _basis_size(job) ** 2
+    return Forecast(iterations.seconds + dense_steps, "" if at_edge else iterations.scheme)
 
 
 def _overflow(job: Job, machine: Machine, ranks: int) -> str | None:
