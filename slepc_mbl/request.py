@@ -49,6 +49,7 @@ class Request:
     basis_memory: str = "device"
     factorizes: bool = False  # the user's preconditioner is a direct solver
     observables: tuple[str, ...] = ()
+    needs_small_amplitudes: bool = False  # so solvers aim at the default tolerance or better
 
     @property
     def traits(self) -> Traits:

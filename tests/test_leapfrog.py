@@ -118,6 +118,13 @@ def test_a_gap_below_the_tolerance_still_gives_r():
     assert_close_to_oracle(sample, chain, 30)
 
 
+def test_extras_that_need_small_amplitudes_get_the_tight_tolerance():
+    options = "-mbl_L 16 -mbl_h 10 -mbl_observables kl_divergence -mbl_output a.h5"
+    output = run(f"{options_file('ensemble.opts')} {options}")
+    assert "For the sake of kl_divergence" in output
+    assert load("a.h5")[0].residuals.max() <= 1e-9
+
+
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_schemes_over_ranks(ranks):
     assert "schemes agree" in on_ranks("schemes_on_ranks.py", ranks)

@@ -14,6 +14,7 @@ from slepc_mbl.observables.eigenstates import Eigenstates
 class Extra(NamedTuple):
     measure: Callable[[Eigenstates], np.ndarray]
     shape: Callable[[int, int, int], tuple[int, ...]]  # from (nev, L, up spins)
+    needs_small_amplitudes: bool = False  # which a loose tolerance would blur
 
 
 EXTRAS = {
@@ -22,7 +23,10 @@ EXTRAS = {
     "entanglement_spectrum": Extra(
         entanglement.half_chain_spectrum,
         lambda nev, L, up: (nev, entanglement.schmidt_rank(L, up, L // 2)),
+        needs_small_amplitudes=True,
     ),
     "correlations": Extra(diagonal.connected_correlations, lambda nev, L, up: (nev, L, L)),
-    "kl_divergence": Extra(diagonal.kl_divergences, lambda nev, L, up: (nev - 1,)),
+    "kl_divergence": Extra(
+        diagonal.kl_divergences, lambda nev, L, up: (nev - 1,), needs_small_amplitudes=True
+    ),
 }

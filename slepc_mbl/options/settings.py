@@ -12,6 +12,7 @@ import numpy as np
 from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.chain import Chain, count_up_spins
+from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.fields_file import read_fields
 from slepc_mbl.options.table import (
     MAX_SAMPLES,
@@ -21,7 +22,7 @@ from slepc_mbl.options.table import (
     request_from,
 )
 from slepc_mbl.options.values import MAX_POINTS
-from slepc_mbl.request import Request
+from slepc_mbl.request import DEFAULT_TOL, Request
 
 _ONLY_FOR_DRAWS = ("mbl_seed", "mbl_disorder")
 
@@ -119,6 +120,13 @@ def settings_from(given: Mapping[str, str]) -> Settings:
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
     if request.mat_type == "aij" and not request.traits.takes_petsc_matrix:
         notices.append("-mbl_mat_type aij is ignored, since the block solver is matrix-free.")
+    if request.needs_small_amplitudes and request.tol > DEFAULT_TOL:
+        names = " and ".join(
+            name for name in request.observables if EXTRAS[name].needs_small_amplitudes
+        )
+        notices.append(
+            f"For the sake of {names}, the solver aims at {DEFAULT_TOL:g}, which is slower."
+        )
     return Settings(
         options=dict(given),
         campaign=campaign,

@@ -98,6 +98,7 @@ def refuse_misspelt(given: Mapping[str, str]) -> None:
 
 def request_from(given: Mapping[str, str]) -> Request:
     """With the first of the listed energy densities."""
+    observables = parse_option(given, "mbl_observables") or ()
     request = Request(
         nev=parse_option(given, "eps_nev"),
         epsilon=parse_option(given, "mbl_epsilon")[0],
@@ -108,7 +109,8 @@ def request_from(given: Mapping[str, str]) -> Request:
         device=parse_option(given, "mbl_device"),
         basis_memory=parse_option(given, "mbl_basis_memory"),
         factorizes=given.get("st_pc_type") in ("lu", "cholesky"),
-        observables=parse_option(given, "mbl_observables") or (),
+        observables=observables,
+        needs_small_amplitudes=any(EXTRAS[name].needs_small_amplitudes for name in observables),
     )
     if request.mat_type == "aij" and request.device == "cuda":
         raise InputError("-mbl_mat_type aij runs on the CPU only. Drop it, or use -mbl_device cpu.")

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from slepc_mbl.request import Request
+from slepc_mbl.request import DEFAULT_TOL, Request
 from slepc_mbl.solvers.block import chebyshev, leapfrog_schemes
 from slepc_mbl.solvers.block.recurrence import Outlook, Scheme
 
-LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, so none is left larger
+_LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, so none is left larger
 _OF_REACH = 0.02  # a residual must be small beside the window too, or it would blur its end
 
 
 def goal_for(outlook: Outlook, request: Request) -> float:
     typical_reach = max(outlook.reach, 25 / outlook.density)
-    return min(request.tol, LOOSEST_TOL, _OF_REACH * typical_reach)
+    loosest = DEFAULT_TOL if request.needs_small_amplitudes else _LOOSEST_TOL
+    return min(request.tol, loosest, _OF_REACH * typical_reach)
 
 
 def choose_scheme(outlook: Outlook, request: Request, limit: float) -> Scheme:
