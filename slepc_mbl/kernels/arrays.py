@@ -11,6 +11,7 @@ from numba.extending import register_jitable
 from numpy.typing import DTypeLike
 
 from slepc_mbl.kernels.jit import compile_cached
+from slepc_mbl.kernels.step import LANES
 
 CACHE_LINE = 64
 
@@ -36,20 +37,29 @@ def add_multiple(total: np.ndarray, weight: float, values: np.ndarray) -> None:
     _compiled_add(values.dtype)(total, weight, values)
 
 
-def _transpose(rows: np.ndarray, entries: np.ndarray) -> None:
-    for column in range(rows.shape[1]):
-        for row in range(len(rows)):
-            entries[np.uint64(column * len(rows) + row)] = rows[row, column]
+def _copy_lanes(vectors: np.ndarray, entries: np.ndarray, into_entries: bool) -> None:
+    for row in range(vectors.shape[1]):
+        for lane in range(LANES):
+            if into_entries:
+                entries[np.uint64(row * LANES + lane)] = vectors[lane, row]
+            else:
+                vectors[lane, row] = entries[np.uint64(row * LANES + lane)]
 
 
 @cache
-def _compiled_transpose() -> Callable[..., None]:
-    return compile_cached(_transpose, numba.void(numba.float64[:, ::1], numba.float64[::1]))
+def _compiled_copy() -> Callable[..., None]:
+    arguments = (numba.float64[:, ::1], numba.float64[::1], numba.boolean)
+    return compile_cached(_copy_lanes, numba.void(*arguments))
 
 
-def transpose(rows: np.ndarray, entries: np.ndarray) -> None:
-    """Of a few long rows, which NumPy copies several times more slowly."""
-    _compiled_transpose()(rows, entries)
+def copy_vectors(source: np.ndarray, target: np.ndarray) -> None:
+    """target[:] = source. NumPy is several times slower where just one has interleaved lanes."""
+    if len(source) == LANES and source.dtype == target.dtype == float:
+        for plain, lanes in ((source, target), (target, source)):
+            if plain.flags.carray and lanes.T.flags.carray:
+                _compiled_copy()(plain, lanes.T.ravel(), lanes is target)
+                return
+    target[:] = source
 
 
 def aligned_zeros(size: int, dtype: DTypeLike = float) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.kernels.arrays import transpose
+from slepc_mbl.kernels.arrays import copy_vectors
 from slepc_mbl.kernels.step import LANES, Step
 from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import Device, host_array
@@ -74,11 +74,8 @@ class Blocks(ABC):
 
 
 def interleave(vectors: np.ndarray, entries: np.ndarray, lanes: int) -> None:
-    if len(vectors) == lanes and vectors.flags.carray and vectors.dtype == float:
-        transpose(vectors, entries)
-        return
     by_lane = entries.reshape(-1, lanes).T
-    by_lane[: len(vectors)] = vectors
+    copy_vectors(vectors, by_lane[: len(vectors)])
     by_lane[len(vectors) :] = 0
 
 

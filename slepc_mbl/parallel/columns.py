@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.kernels.arrays import copy_vectors
 from slepc_mbl.kernels.step import LANES
 from slepc_mbl.machine.memory import available_bytes
 from slepc_mbl.machine.ranks import place_on_node
@@ -65,7 +66,7 @@ class HostColumns:
 
     def put(self, first: int, block: Block) -> None:
         self._reserve(first + LANES)
-        self._vectors[first : first + LANES] = self._blocks.unload(block)
+        copy_vectors(self._blocks.unload(block), self._vectors[first : first + LANES])
 
     def get(self, first: int, block: Block) -> None:
         self._blocks.load(block, self._vectors[first : first + LANES])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.kernels.arrays import copy_vectors
 from slepc_mbl.kernels.step import LANES
 from slepc_mbl.parallel.columns import combine_in_place
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
@@ -31,7 +32,7 @@ def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
         some = vectors[first : first + width]
         panel = np.empty(some.shape)
         for lanes, products in problem.host_blocks.products(some, problem.sigma):
-            panel[lanes] = products
+            copy_vectors(products, panel[lanes])
         projected[first:, first : first + width] = vectors[first:] @ panel.T
     return problem.layout.sum(projected)
 

@@ -64,8 +64,6 @@ def solve_block(problem: Problem) -> Eigenpairs:
         try:
             pairs, converged = search.run()
         except UnstableError:
-            if not scheme.error:
-                raise
             problem.release_to(mark)
             inexact_attempts = _INEXACT_ATTEMPTS
             continue

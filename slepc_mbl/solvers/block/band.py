@@ -14,6 +14,7 @@ from slepc_mbl.parallel.blocks import Blocks
 from slepc_mbl.solvers.problem import Problem
 
 _SETTLED = 0.2  # relative change of the band, when the resolution doubles
+_WIDTHS = np.geomspace(1e-9, 4, 2000)  # the angles on which counts of levels are inverted
 
 
 class Band(NamedTuple):
@@ -66,8 +67,7 @@ def _levels_below_angle(moments: list[float]) -> tuple[np.ndarray, np.ndarray]:
 
 def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -> Band:
     angles, counts = _levels_below_angle(moments)
-    spectrum, sigma = problem.spectrum, problem.sigma
-    widths = np.geomspace(1e-9, 4, 2000)
+    spectrum, sigma, widths = problem.spectrum, problem.sigma, _WIDTHS
 
     def held(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         return np.interp(high, angles, counts) - np.interp(low, angles, counts)

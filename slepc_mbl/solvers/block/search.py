@@ -120,10 +120,11 @@ class Search:
         if blocks.dot(first, first) < self._threshold(_TRUSTED_GAIN):
             return
         self._starts += recurrence.starts
+        blown_up = _BLOWN_UP * blocks.layout.dimension
         first_round, fresh = space.size == 0, True
         while True:
             for block in recurrence.samples():
-                if not blocks.dot(block, block) < _BLOWN_UP * blocks.layout.dimension:
+                if recurrence.noise and not blocks.dot(block, block) < blown_up:
                     raise UnstableError(
                         "The block solver broke down: its samples grow without bound."
                     )

@@ -8,6 +8,7 @@ from slepc_mbl.model.outline import Outline
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Job, Needs, Shares, krylov_basis_size
 
 _MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
+_FUSED_VECTORS = 6
 _FACTOR_BYTES_PER_ENTRY = 0.3  # of the dense matrix; about what sparse LDLᵀ takes at L = 18 to 20
 _MINRES_ITERATIONS = {1.0: 2.1, 3.0: 1.0, 5.0: 0.5, 10.0: 0.25, 100.0: 0.05}  # by h, in units of n
 
@@ -27,7 +28,9 @@ def memory(job: Job, shares: Shares) -> Needs:
         factor = request.factorizes * _FACTOR_BYTES_PER_ENTRY * job.dimension / 8
         matrix = (4 * (job.L + 2) + factor) * shares.vector
     minres = _MINRES_VECTORS * shares.vector + shares.halo
-    return Needs(matrix + minres, 0.0) if request.device == "cpu" else Needs(matrix, minres)
+    if request.device != "cpu":
+        return Needs(matrix, minres)
+    return Needs(matrix + minres + (shares.ranks == 1) * _FUSED_VECTORS * shares.vector, 0.0)
 
 
 def forecast(job: Job, _outline: Outline, h: float) -> Forecast:

@@ -58,6 +58,10 @@ class FusedMinres:
         )
         _EVENT.end()
         reasons = PETSc.KSP.ConvergedReason
-        stopped = reasons.DIVERGED_MAX_IT if residual > rtol else reasons.DIVERGED_NANORINF
         self._ksp.setIterationNumber(iterations)
-        self._ksp.setConvergedReason(reasons.CONVERGED_RTOL if residual <= rtol else stopped)
+        if residual <= rtol:
+            self._ksp.setConvergedReason(reasons.CONVERGED_RTOL)
+        elif iterations == most:
+            self._ksp.setConvergedReason(reasons.DIVERGED_MAX_IT)
+        else:
+            self._ksp.setConvergedReason(reasons.DIVERGED_BREAKDOWN)
