@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import h5py
 import pytest
-from launch import ROOT, on_ranks, options_file, refused, run
+from launch import ROOT, on_ranks, options_file, refused, run, slow
 from oracle import Oracle, assert_matches_oracle
 
 import slepc_mbl
@@ -29,7 +29,7 @@ def test_kernels_match_oracle(env):
 
 @pytest.mark.petsc
 @simulated_and_real
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, slow(2)])
 def test_solvers_match_cpu_with_no_copy_in_hot_loops(env, ranks):
     env = env | {"PETSC_OPTIONS": "-use_gpu_aware_mpi 0"}
     assert "solvers match" in on_ranks("cuda_solvers.py", ranks, env=env)
@@ -123,7 +123,7 @@ def gpu_command(ranks, device):
 
 
 @without_gpu
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, slow(3)])
 def test_gpu_command_falls_back_and_says_so_once(ranks):
     assert gpu_command(ranks, "cpu").count("Running on the CPU") == 1
     refused(f"{options_file('gpu.opts')} -mbl_cpu_fallback false", "CUDA can't", ranks=ranks)

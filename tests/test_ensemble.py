@@ -37,6 +37,7 @@ def assert_all_right(samples, nev):
         assert_matches_oracle(sample, Oracle(sample.fields), nev, sample.epsilon)
 
 
+@pytest.mark.slow
 def test_any_grouping_of_ranks_gives_the_same_ensemble():
     grid = f"{FAST} -mbl_L 7,12 -mbl_h 1,4 -mbl_epsilon 0.3,0.5 -mbl_samples 2 -eps_nev 6"
     run(f"{grid} -mbl_output 1.h5")
@@ -65,6 +66,7 @@ def test_fields_file_with_more_ranks_than_samples():
     assert_all_right(load("a.h5"), 50)
 
 
+@pytest.mark.slow
 def test_kill_then_resume_on_other_rank_counts():
     kept = []
     for ranks in (3, 1):

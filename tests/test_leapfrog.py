@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launch import ROOT, on_ranks, options_file, python, run
+from launch import ROOT, on_ranks, options_file, python, run, slow
 from leapfrog_cases import assert_close_to_oracle, check_steps
 from oracle import Oracle, assert_nearest_levels
 from schemes import LEAPFROGS, forced
@@ -118,6 +118,7 @@ def test_a_gap_below_the_tolerance_still_gives_r():
     assert_close_to_oracle(sample, chain, 30)
 
 
+@pytest.mark.slow
 def test_extras_that_need_small_amplitudes_get_the_tight_tolerance():
     options = "-mbl_L 16 -mbl_h 10 -mbl_observables kl_divergence -mbl_output a.h5"
     output = run(f"{options_file('ensemble.opts')} {options}")
@@ -125,7 +126,7 @@ def test_extras_that_need_small_amplitudes_get_the_tight_tolerance():
     assert load("a.h5")[0].residuals.max() <= 1e-9
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [slow(2), 3, slow(4)])
 def test_schemes_over_ranks(ranks):
     assert "schemes agree" in on_ranks("schemes_on_ranks.py", ranks)
 

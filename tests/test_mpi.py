@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from launch import ROOT, on_ranks, options_file, python, run
+from launch import ROOT, on_ranks, options_file, python, run, slow
 from oracle import Oracle, assert_matches_oracle
 from petsc4py import PETSc
 
@@ -11,12 +11,12 @@ import slepc_mbl
 pytestmark = pytest.mark.petsc
 
 
-@pytest.mark.parametrize("solver", ["sinvert", "chebyshev"])
+@pytest.mark.parametrize("solver", [slow("sinvert"), "chebyshev"])
 def test_hard_cases_on_three_ranks(solver):
     assert "11 cases hold" in on_ranks("hard_cases.py", 3, solver)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4, 6])
+@pytest.mark.parametrize("ranks", [2, 3, slow(4), slow(6)])
 def test_spread_sample_matches_oracle(ranks):
     assert "all agree" in on_ranks("distribution.py", ranks)
 

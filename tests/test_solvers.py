@@ -2,7 +2,7 @@ import long_sweep
 import numerics
 import numpy as np
 import pytest
-from launch import ROOT
+from launch import ROOT, slow
 from oracle import Oracle, assert_matches_oracle, assert_nearest_levels
 from strategies import disordered
 from sweep import RUNS, check_problem
@@ -85,7 +85,9 @@ def test_any_tolerance_gives_the_same_levels(petsc_options, solver, tol):
 
 # Seeds 57 to 148 have wide windows, whose outer levels need a well orthogonalized basis.
 # 551 and 897 have dozens of levels within 1e-7 of the target.
-@pytest.mark.parametrize("seed", [*range(20, 45), 57, 65, 127, 148, 551, 897])
+@pytest.mark.parametrize(
+    "seed", [*range(20, 28), slow(28), *range(29, 45), 57, 65, 127, 148, 551, 897]
+)
 def test_sweep(seed):
     check_problem(seed)
 
@@ -95,8 +97,9 @@ def test_sweep_with_each_scheme_forced(seed):
     assert any("forced" in outcome for outcome in check_problem(seed, RUNS))
 
 
+@pytest.mark.slow
 def test_long_sweep():
-    assert "leapfrog" in long_sweep.check_problem(2)[1]
+    assert "leapfrog" in long_sweep.check_problem(1)[1]
 
 
 def test_a_nearer_level_keeps_its_place_while_it_converges():
