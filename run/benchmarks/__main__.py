@@ -36,6 +36,8 @@ def main() -> None:
     parser.add_argument(
         "--baseline", default="a6b24bd", help="a commit; by default the first release"
     )
+    parser.add_argument("--samples", type=int, default=1, help="the fewest for each of our cases")
+    parser.add_argument("--tight", action="store_true", help="`baseline` at 1e-9 alone")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"), help="for the plot")
     settings = parser.parse_args()
     if unknown := set(settings.sections) - set(_SECTIONS):

@@ -66,7 +66,7 @@ def measure(settings: Namespace, L: int, cases: list[tuple[float, Contender]]) -
         for contender in dict.fromkeys(contender for _, contender in cases):
             servers[contender] = stack.enter_context(_server(contender, settings.device))
             servers[contender](min(L, 16), 3.0, 0)  # loads the libraries and kernels
-        for index in range(REPEATS.get(L, 1)):
+        for index in range(max(REPEATS.get(L, 1), settings.samples)):
             for h, contender in cases:
                 run = servers[contender](L, h, index)
                 _measured.setdefault((L, h, contender), []).append(run)
@@ -100,8 +100,9 @@ def baseline(settings: Namespace) -> None:
     def rows(old: Contender) -> Iterator[Any]:
         for L in settings.lengths or (*range(12, 19), 20):
             # An odd ring takes the same recurrence at either tolerance.
-            cases = [(h, Contender(tol)) for h in _strengths(L) for tol in TOLERANCES[: 2 - L % 2]]
-            cases += [(5.0, Contender(LOOSE))] * (L == 18)
+            tolerances = (TIGHT,) if L % 2 or settings.tight else TOLERANCES
+            cases = [(h, Contender(tol)) for h in _strengths(L) for tol in tolerances]
+            cases += [(5.0, Contender(LOOSE))] * (L == 18 and not settings.tight)
             measure(settings, L, sorted({*cases, *((h, old) for h, _ in cases)}))
             for h, contender in cases:
                 ours, theirs = (runs(settings, L, h, each) for each in (contender, old))

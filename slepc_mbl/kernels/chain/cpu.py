@@ -28,7 +28,7 @@ from slepc_mbl.kernels.chain.tile import TILE_BITS, step_tile
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.simd import register_bytes
 
-_MOST_ROWS_FOR_WIDE = 30_000  # beyond the caches, loads that straddle their lines cost more
+_MOST_ROWS_FOR_WIDE = 60_000  # beyond the caches, loads that straddle their lines cost more
 _INPUT = types.Array(types.float64, 1, "C", readonly=True)
 _ARGUMENT_TYPES = (
     *(types.int64[:, ::1], types.float64[::1], types.int64[::1], types.int64[::1]),
