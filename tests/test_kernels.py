@@ -8,12 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kernel_cases import check_kernel
 from launch import ROOT, python
+from mpi4py import MPI
 from oracle import Oracle
 from strategies import chains, disordered
 
 from slepc_mbl.kernels.chain import cpu
 from slepc_mbl.kernels.chain.tables import Links
+from slepc_mbl.kernels.panels import inner_products
+from slepc_mbl.kernels.step import Step
 from slepc_mbl.model.basis import basis_of
+from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.cpu_blocks import cpu_blocks
+from slepc_mbl.parallel.meter import Meter
 
 LANES = st.sampled_from([1, 2, 4])
 
@@ -26,6 +32,26 @@ def test_row_kernel_matches_oracle(chain, lanes, parts):
 @given(chains(shortest=11, longest=15), LANES, st.integers(1, 5))
 def test_simd_kernel_matches_oracle(chain, lanes, parts):
     check_kernel(cpu.bind, chain, lanes, parts)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_many_steps_in_one_call(count):
+    chain, weights = disordered(12), np.arange(count) / 3
+    blocks = cpu_blocks(ChainLayout(chain, MPI.COMM_SELF), Meter(), 3, split_lanes=False)
+    previous, current, extra = vectors = np.random.default_rng(0).normal(size=(3, 4, 924))
+    for block, values in zip(blocks.work, vectors, strict=True):
+        blocks.load(block, values)
+    found = blocks.recur(*blocks.work[:2], Step(0.3, 0.1, True), weights, blocks.work[2])
+    matrix = Oracle.of(chain).matrix() - 0.3 * np.eye(924)
+    for weight in weights:
+        previous, current = current, 0.1 * current @ matrix - previous + weight * extra
+    np.testing.assert_allclose(list(map(blocks.unload, found)), [previous, current], atol=1e-12)
+
+
+@given(st.integers(0, 9), st.sampled_from([3, 4, 8, 20]), st.integers(0, 9000))
+def test_inner_products(count, width, rows):
+    many, few = np.split(np.random.default_rng(0).normal(size=(count + width, rows)), [count])
+    np.testing.assert_allclose(inner_products(many, few), many @ few.T, rtol=0, atol=1e-10)
 
 
 def test_tables_are_small_beside_one_vector():

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.arrays import copy_vectors
+from slepc_mbl.kernels.panels import inner_products
 from slepc_mbl.kernels.step import LANES
 from slepc_mbl.machine.memory import available_bytes
 from slepc_mbl.machine.ranks import place_on_node
@@ -72,7 +73,7 @@ class HostColumns:
         self._blocks.load(block, self._vectors[first : first + LANES])
 
     def inner(self, count: int, others: range) -> np.ndarray:
-        return self._layout.sum(self._vectors[:count] @ self.on_host(others).T)
+        return self._layout.sum(inner_products(self._vectors[:count], self.on_host(others)))
 
     def combine(self, first: int, coefficients: np.ndarray) -> None:
         self._reserve(first + coefficients.shape[1])

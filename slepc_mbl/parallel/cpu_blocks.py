@@ -21,7 +21,7 @@ from slepc_mbl.parallel.device import CPU
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.node_memory import NodeMemory, can_share
 
-_ROWS_AT_ONCE = 200_000  # about two milliseconds, after which rank 0 serves the others
+_ROWS_AT_ONCE = 400_000  # about four milliseconds, after which rank 0 serves the others
 
 
 class NodeBlocks(Blocks):
@@ -38,7 +38,9 @@ class NodeBlocks(Blocks):
             wholes = self._shared.arrays
         first, last = layout.first_row * lanes, (layout.first_row + layout.rows) * lanes
         self.work = [(whole[first:last], whole) for whole in wholes]
-        self._kernel = cpu.bind(layout.links.tables(layout.chain, shared_memory=True), lanes)
+        tables = layout.links.tables(layout.chain, shared_memory=True)
+        self._kernel = cpu.bind(tables, lanes)
+        self._recurrence = cpu.bind_recurrence(tables, lanes) if layout.comm.size == 1 else None
 
     def _wait_for_neighbours(self) -> None:
         if self._shared is not None:
@@ -57,15 +59,13 @@ class NodeBlocks(Blocks):
         weights: Sequence[float],
         extra: Block = None,
     ) -> tuple[Block, Block]:
-        if self._shared is not None:
+        if self._recurrence is None:
             return super().recur(previous, current, step, weights, extra)
-        # On a short chain, the bookkeeping of each step would take as long as the kernel.
-        at_once = 1 + _ROWS_AT_ONCE // self.layout.rows
-        kernel, addend, (shift, scale, subtract, _) = self._kernel, (extra or current)[0], step
+        at_once, addend = 2 + _ROWS_AT_ONCE // self.layout.rows, (extra or current)[0]
         for first in range(0, len(weights), at_once):
-            some = weights[first : first + at_once]
-            for weight in some:
-                kernel(*current, previous[0], addend, shift, scale, subtract, weight)
+            some = np.array(weights[first : first + at_once], float)
+            self._recurrence(*current, previous[0], addend, *step[:3], some[0], some[1:])
+            if len(some) % 2:
                 previous, current = current, previous
             self.meter.count(len(some) * self._lanes)
         return previous, current

@@ -9,7 +9,7 @@ from slepc_mbl.solvers.krylov import run_eps
 from slepc_mbl.solvers.problem import Problem, Spectrum
 
 _TOLERANCE = 1e-12
-_BASIS_SIZE = 24
+_BASIS_SIZE = 18  # smaller is quicker still, but slow to tell close levels apart
 _MAX_RESTARTS = 5000
 
 

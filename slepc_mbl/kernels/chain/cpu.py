@@ -28,7 +28,7 @@ from slepc_mbl.kernels.chain.tile import TILE_BITS, step_tile
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.simd import register_bytes
 
-_MOST_ROWS_FOR_WIDE = 60_000  # beyond the caches, loads that straddle their lines cost more
+_MOST_ROWS_FOR_WIDE = 10_000  # beyond the caches, wide registers gain nothing
 _INPUT = types.Array(types.float64, 1, "C", readonly=True)
 _ARGUMENT_TYPES = (
     *(types.int64[:, ::1], types.float64[::1], types.int64[::1], types.int64[::1]),
@@ -40,21 +40,26 @@ register_jitable(step_entry)
 
 
 @register_jitable
-def _source_address(x: np.ndarray, halo: np.ndarray, entry: int) -> np.int64:
-    if entry < x.size:
-        return address(x) + 8 * entry
-    return address(halo) + 8 * (entry - x.size)
+def _source_address(x: np.int64, size: int, halo: np.ndarray, entry: int) -> np.int64:
+    if entry < size:
+        return x + 8 * entry
+    return address(halo) + 8 * (entry - size)
 
 
 @numba.njit(inline="always")
-def _step_by_tiles(lanes: int, width: int, arguments: tuple[Any, ...]) -> None:
+def _step_by_tiles(
+    lanes: int, width: int, arguments: tuple[Any, ...], x: np.int64, out: np.int64, weight: float
+) -> None:
     segments, segment_diagonal, low_words, low_rank, low_diagonal, low_bits = arguments[:6]
-    periodic, x, halo, out, extra, shift, scale, subtract, weight = arguments[6:]
+    periodic, entries, halo, _, extra, shift, scale, subtract, _ = arguments[6:]
+    size = entries.size
     high_sources = np.empty(segments.shape[1], dtype=np.int64)
     for segment in range(len(segments)):
         high_count = segments[segment, HIGH_COUNT]
         for bond in range(high_count):
-            high_sources[bond] = _source_address(x, halo, segments[segment, HIGH + bond] * lanes)
+            high_sources[bond] = _source_address(
+                x, size, halo, segments[segment, HIGH + bond] * lanes
+            )
         first_word, ends = segments[segment, FIRST_WORD], segments[segment, END_SPINS]
         own = 8 * lanes * segments[segment, START]
         shared = (
@@ -64,11 +69,11 @@ def _step_by_tiles(lanes: int, width: int, arguments: tuple[Any, ...]) -> None:
             address(low_rank),
             address(high_sources),
             high_count,
-            _source_address(x, halo, segments[segment, SPLIT] * lanes),
-            _source_address(x, halo, segments[segment, CLOSING] * lanes),
+            _source_address(x, size, halo, segments[segment, SPLIT] * lanes),
+            _source_address(x, size, halo, segments[segment, CLOSING] * lanes),
             address(low_diagonal) + 8 * (ends * low_words.size + first_word),
-            address(x) + own,
-            address(out) + own,
+            x + own,
+            out + own,
             address(extra) + own,
             segment_diagonal[segment] - shift,
             scale,
@@ -81,21 +86,32 @@ def _step_by_tiles(lanes: int, width: int, arguments: tuple[Any, ...]) -> None:
             position += step_tile(lanes, width, (word, position) + shared)  # noqa: RUF005
 
 
+@numba.njit(inline="always")
+def _steps(lanes: int, width: int, arguments: tuple[Any, ...]) -> None:
+    """The last argument has the weights of further steps, in which x and out change places."""
+    x, out, weight = address(arguments[7]), address(arguments[9]), arguments[14]
+    further = arguments[15]
+    for step in range(len(further) + 1):
+        if step:
+            x, out, weight = out, x, further[step - 1]
+        _step_by_tiles(lanes, width, arguments[:15], x, out, weight)
+
+
 # One function for each kernel, since Numba's cache is indexed by function.
 def _one_lane(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(1, 4, arguments)
+    _steps(1, 4, arguments)
 
 
 def _two_lanes(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(2, 4, arguments)
+    _steps(2, 4, arguments)
 
 
 def _four_lanes(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(4, 4, arguments)
+    _steps(4, 4, arguments)
 
 
 def _four_lanes_wide(arguments: tuple[Any, ...]) -> None:
-    _step_by_tiles(4, 8, arguments)
+    _steps(4, 8, arguments)
 
 
 def _step_by_rows(arguments: tuple[Any, ...]) -> None:
@@ -108,16 +124,29 @@ def _step_by_rows(arguments: tuple[Any, ...]) -> None:
 
 @cache
 def _compiled(function: Callable[..., None], *leading: Any) -> Callable[..., None]:
-    return compile_cached(function, types.void(types.Tuple((*leading, *_ARGUMENT_TYPES))))
+    further = () if leading else (types.float64[::1],)
+    return compile_cached(function, types.void(types.Tuple((*leading, *_ARGUMENT_TYPES, *further))))
+
+
+def _tile_kernel(tables: Tables, lanes: int) -> Callable[..., None]:
+    wide = register_bytes() == 64 and tables.segments[:, LENGTH].sum() <= _MOST_ROWS_FOR_WIDE
+    four_lanes = _four_lanes_wide if wide else _four_lanes
+    return _compiled({1: _one_lane, 2: _two_lanes, 4: four_lanes}[lanes])
 
 
 def bind(tables: Tables, lanes: int) -> Callable[..., None]:
     """`step(x, halo, out, extra, shift, scale, subtract, weight)`, as `step_entry` defines it."""
     fixed: tuple[Any, ...] = tuple(tables)
     if tables.low_bits > TILE_BITS:
-        wide = register_bytes() == 64 and tables.segments[:, LENGTH].sum() <= _MOST_ROWS_FOR_WIDE
-        four_lanes = _four_lanes_wide if wide else _four_lanes
-        kernel = _compiled({1: _one_lane, 2: _two_lanes, 4: four_lanes}[lanes])
-    else:
-        kernel, fixed = _compiled(_step_by_rows, types.int64), (lanes, *fixed)
+        kernel, no_further = _tile_kernel(tables, lanes), (np.empty(0),)
+        return lambda *arguments: kernel(fixed + arguments + no_further)
+    kernel, fixed = _compiled(_step_by_rows, types.int64), (lanes, *fixed)
+    return lambda *arguments: kernel(fixed + arguments)
+
+
+def bind_recurrence(tables: Tables, lanes: int) -> Callable[..., None] | None:
+    """The same call with an array of further weights, for whole vectors; None without tiles."""
+    if tables.low_bits <= TILE_BITS:
+        return None
+    kernel, fixed = _tile_kernel(tables, lanes), tuple(tables)
     return lambda *arguments: kernel(fixed + arguments)
