@@ -62,7 +62,8 @@ def test_files_read_the_same_however_they_are_saved(ranks):
     saved = [{"a.opts": save(options), "a.txt": save(fields)} for save in SAVED_AS.values()]
     saved += [{"a.opts": options.encode(), "a.txt": form.encode()} for form in TABLE_FORMS]
     command = "-options_file a.opts -mbl_fields_file a.txt -mbl_output a.h5"
-    for folder, _ in run_each(ranks, [(command, files) for files in saved], status=0):
+    for folder, output in run_each(ranks, [(command, files) for files in saved], status=0):
+        assert output.count("Read 2 sample(s) of L = 3 from a.txt") == 1
         results = load(folder / "a.h5")
         assert [sample.fields.tolist() for sample in results] == TABLE, contents(folder)["a.txt"]
         assert (results.physics.delta, results.physics.sz) == (-0.5, -0.5)

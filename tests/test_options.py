@@ -22,7 +22,7 @@ def settings(line):
 
 def fields(text, L=None):
     Path("fields.txt").write_text(text)
-    return read_fields("fields.txt", L).tolist()
+    return read_fields("fields.txt", L).values.tolist()
 
 
 def test_flags_beat_files_which_beat_the_environment():
@@ -69,10 +69,23 @@ def test_header_with_sites_out_of_order_gets_a_notice(header, notices):
     assert ["line 1: the header's sites" in notice for notice in found.notices] == [True] * notices
 
 
+def test_other_levels_beside_our_own_target_get_a_notice():
+    (notice,) = settings("-eps_smallest_real -mbl_epsilon 0").notices
+    assert "-eps_smallest_real is ignored" in notice
+
+
+def test_what_was_read_is_reported():
+    Path("a.csv").write_text(",seed,h1,h2,h3\n0,7,0.5,-1.25,0.001\n")
+    assert settings("-mbl_fields_file a.csv").read_from_files == (
+        "Read 1 sample(s) of L = 3 from a.csv, without the index and column seed.",
+    )
+
+
 @given(
     st.lists(st.lists(st.floats(-1e6, 1e6), min_size=3, max_size=3), min_size=1, max_size=4),
     st.sampled_from([(" ", "."), (",", "."), (";", "."), ("\t", ","), (";", ","), (" ", ",")]),
 )
 def test_any_table_survives_being_written_out(table, marks):
-    text = "\n".join(marks[0].join(repr(x).replace(".", marks[1]) for x in row) for row in table)
+    text = marks[0].join(["h1", "h2", "h3"]) + "\n"
+    text += "\n".join(marks[0].join(repr(x).replace(".", marks[1]) for x in row) for row in table)
     np.testing.assert_array_equal(fields(text), table)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import json
 import platform
 from collections import Counter
@@ -27,15 +26,6 @@ from slepc_mbl.sample import Sample
 from slepc_mbl.storage.reader import Results
 
 _LIBRARIES = ("slepc_mbl", "numpy", "scipy", "numba", "h5py", "mpi4py")
-_READ_AT_EXIT = (
-    "options_",
-    "log_",
-    "memory_view",
-    "malloc_",
-    "objects_dump",
-    "citations",
-    "mpidump",
-)
 
 
 def run_record(settings: Settings, device: str) -> dict[str, str]:
@@ -57,16 +47,6 @@ def run_record(settings: Settings, device: str) -> dict[str, str]:
         "device": device,
         "ranks": str(MPI.COMM_WORLD.size),
     }
-
-
-def unused_options(options: dict[str, str]) -> list[str]:
-    petsc, unused = ctypes.CDLL(PETSc.__file__), []  # petsc4py wraps this call only from 3.23
-    for name in options.keys() - OPTIONS.keys():
-        used = ctypes.c_int(0)
-        petsc.PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-        if not used.value and not name.startswith(_READ_AT_EXIT):
-            unused.append(name)
-    return sorted(unused)
 
 
 def plan_lines(campaign: Campaign, request: Request, phases: list[Phase], ranks: int) -> list[str]:

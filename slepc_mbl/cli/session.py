@@ -22,7 +22,10 @@ from slepc_mbl.machine.launcher import terminal
 from slepc_mbl.machine.ranks import from_root
 from slepc_mbl.machine.resources import Machine, format_bytes
 from slepc_mbl.options.settings import Settings
+from slepc_mbl.options.table import OPTIONS
+from slepc_mbl.options.unheeded import is_overridden
 from slepc_mbl.parallel.select import select_device, survey
+from slepc_mbl.plugin.database import unused_options
 from slepc_mbl.storage.reader import load
 from slepc_mbl.storage.structure import file_bytes, point_datasets
 from slepc_mbl.storage.writer import ResultsWriter, check_writable, pending_samples
@@ -79,6 +82,8 @@ class _Console:
         for notice in settings.notices:
             self.notify(notice)
         _print(*report.plan_lines(campaign, request, self.phases, machine.ranks))
+        for line in settings.read_from_files:
+            _print(line)
         total, left = len(campaign.points) * campaign.samples, sum(map(len, pending.values()))
         resumed = (
             f" ({total - left:,} of {total:,} samples are already there)" if left < total else ""
@@ -114,8 +119,10 @@ class _Console:
     def _warn_of_unused_options(self) -> None:
         if not self._options_checked:
             self._options_checked = True
-            for name in report.unused_options(self._settings.options):
-                self.notify(f"-{name} was not used. Check its spelling, and the solver.", "Warning")
+            for name in unused_options(self._settings.options.keys() - OPTIONS.keys()):
+                if not is_overridden(name):
+                    text = f"-{name} was not used. Check its spelling, and the solver."
+                    self.notify(text, "Warning")
 
     def close(self) -> str:
         """Returns how to go on from here."""

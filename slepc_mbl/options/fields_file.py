@@ -1,177 +1,151 @@
-"""Read fields from a table of numbers: a sample a row, or a single column for one sample."""
+"""Which numbers of a file are fields: a sample a row, or a single column for one sample."""
 
 from __future__ import annotations
 
-import csv
 import re
+from collections import Counter
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from slepc_mbl.errors import InputError
-from slepc_mbl.options.text import plain_dashes, read_lines
-from slepc_mbl.options.values import decimal
+from slepc_mbl.options.grids.grid import LineError
+from slepc_mbl.options.grids.numbers import Numbers, numbered_alike, stem_and_number
+from slepc_mbl.options.grids.read import naming_the_line, read_numbers
+from slepc_mbl.options.hidden_labels import doubtful_columns, first_row_numbers_sites
 
-_NOT_A_VALUE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a|null|none)", re.I)
-_LIKE_A_NUMBER = re.compile(r"[(\[]*[+-]?\.?\d")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eEdD][+-]?\d+)?")
-_NO_INTEGER = re.compile(r"-0|0\d+")  # what is left of 0,05 or −0,5 when split at the comma
-
-
-class _Line(NamedTuple):
-    number: int
-    text: str
-
-
-class _LineError(Exception):
-    """Holds the line's number, and the problem with it."""
+_SITE_NAME = re.compile(r"sites?|j|pos(ition)?", re.I)
+_LABEL_NAME = re.compile(
+    r"(sample|seed|run|reali[sz]ation|config(uration)?|row|site)s?([ _.]?(id|no|number|index))?"
+    r"|i|j|k|n|l|id|idx|no|label|name|count|length|pos(ition)?",
+    re.I,
+)
+_FIELD_STEM = re.compile(r"(h|hz|site|field)[ _\[(]*", re.I)
+_SETTLE = "Give the chain's length as -mbl_L"
 
 
-def _content(lines: list[str]) -> list[_Line]:
-    kept = []
-    for number, line in enumerate(lines, 1):
-        if error := _SPREADSHEET_ERROR.search(line):
-            raise _LineError(number, f"{error[0]} is a spreadsheet's error. Mend that cell")
-        text = plain_dashes(line).partition("#")[0]
-        if text.strip(' \t,;"') and not text.lstrip().startswith(("%", "!", "//")):
-            kept.append(_Line(number, text))
-    return kept
+class Fields(NamedTuple):
+    values: np.ndarray  # (samples, sites)
+    skipped: list[str]  # the labels that were left out
 
 
-def _is_heading(text: str) -> bool:
-    """Mostly words. A row of numbers with a typing error must not pass for a title."""
-    words = [word for word in re.split(r"""[\s,;"']+""", text) if word]
-    numeric = [word for word in words if _LIKE_A_NUMBER.match(word) or _NOT_A_VALUE.fullmatch(word)]
-    if not words or words[0] in numeric or 2 * len(numeric) > len(words):
-        return False
-    return not all(re.search(r"\d[.,]|[.,]\d", word) for word in words) and (
-        2 * len(numeric) < len(words) or all(word.isdigit() for word in numeric)
-    )
+def _name_sites(names: list[str]) -> bool:
+    first = stem_and_number(names[0])
+    return numbered_alike(names) and bool(first and _FIELD_STEM.fullmatch(first[0]))
 
 
-def _split_at(delimiter: str) -> Callable[[str], list[str]]:
-    return lambda text: next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-
-
-def _is_decimal_comma_column(lines: list[_Line], L: int | None) -> bool:
-    """Tells one column of 1,5 from two columns of whole numbers."""
-    texts = [line.text.strip() for line in lines]
-    pairs = [text.split(",") for text in texts if "," in text]
-    if len(texts) < 2 or not all(_DECIMAL_COMMA.fullmatch(text) for text in texts if "," in text):
-        return False
-    if len(pairs) < len(texts) or any(_NO_INTEGER.fullmatch(part) for p in pairs for part in p):
-        return True
-    if L in (2, len(texts)) and len(texts) != 2:
-        return L != 2
-    raise _LineError(
-        lines[0].number,
-        f"{texts[0]} could be one number or two. Write decimal points, or give -mbl_L",
-    )
-
-
-def _splitter(lines: list[_Line], L: int | None) -> Callable[[str], list[str]]:
-    whole = "\n".join(line.text.strip() for line in lines)
-    if ";" in whole:
-        return _split_at(";")
-    if '"' in whole:
-        unquoted = re.sub(r'"[^"]*"', "", whole)
-        return _split_at(next((mark for mark in ",\t" if mark in unquoted), " "))
-    if re.search(r",[ \t]|[ \t],", whole) or ("," in whole and re.search(r"\.\d*,\S*\.", whole)):
-        return _split_at(",") if "." in whole else lambda text: re.split(r",\s+|\s+,|,$", text)
-    # Doubled tabs only align the columns if all lines have them alike; else a cell is empty.
-    tab_patterns = {tuple(re.findall(r"\t+", line.text.rstrip())) for line in lines}
-    if len(tab_patterns) > 1 and "\t" in whole and not re.search(r"\S +\S", whole):
-        return _split_at("\t")
-    if re.search(r"[ \t]", whole) or "," not in whole or _is_decimal_comma_column(lines, L):
-        return str.split
-    return _split_at(",")
-
-
-def _cells(lines: list[_Line], heading: str, L: int | None) -> list[list[str]]:
-    split = _splitter(lines, L)
-    rows = [[cell.strip() for cell in split(line.text)] for line in lines]
-    names = split(heading) if heading else []
-    for row in rows:
-        # Stray separators are dropped, but not an empty cell under a column's name.
-        named = len(names) == len(row) and names[-1].strip()
-        while row and not row[-1] and not named:
-            row.pop()
-    while all(row and not row[0] for row in rows):
-        rows = [row[1:] for row in rows]
-    return rows
-
-
-def _refuse_counters(lines: list[_Line], rows: list[list[str]]) -> None:
-    def counts_up(cells: list[str]) -> bool:
-        return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
-
-    if len(rows) > 1 and len(rows[0]) > 1:
-        for cells, what in ((rows[0], "this row"), ([row[0] for row in rows], "the first column")):
-            if counts_up(cells):
-                raise _LineError(
-                    lines[0].number,
-                    f"{what} counts up like labels. Remove it, or write its fields as 1.0, 2.0",
-                )
-
-
-def _numbers(line: _Line, cells: list[str], decimal_points: bool) -> list[float]:
-    for cell in cells:
-        if "," in cell and decimal_points:
-            raise _LineError(line.number, f"{cell} has a comma, but points occur too. Use one kind")
-    split_at_commas = ",".join(cells) in line.text and "," not in "".join(cells) and len(cells) > 1
-    if split_at_commas and not decimal_points and any(map(_NO_INTEGER.fullmatch, cells)):
-        raise _LineError(
-            line.number, "commas seem to both split and lie within numbers. Split with ;"
-        )
-    try:
-        return [float(decimal(cell.replace(",", "."))) for cell in cells]
-    except ValueError as error:
-        raise _LineError(line.number, f"{error}. Mend it, or start the line with #") from None
-
-
-def _table(lines: list[_Line], heading: str, L: int | None) -> np.ndarray:
-    rows = _cells(lines, heading, L)
-    decimal_points = any("." in line.text for line in lines)
-    table = []
-    for line, cells in zip(lines, rows, strict=True):
-        table.append(_numbers(line, cells, decimal_points))
-        if len(cells) != len(rows[0]):
-            raise _LineError(
-                line.number,
-                f"it has {len(cells)} values, but line {lines[0].number} has {len(rows[0])}. "
-                "Give every sample one value for each site",
+def _without_named_labels(table: Numbers) -> Numbers:
+    """A header that doesn't name the sites alike may be a mere title, and is then forgotten."""
+    names = table.names or []
+    parts = [stem_and_number(name) for name in names]
+    stems = Counter(part[0] for part in parts if part)
+    stem, count = stems.most_common(1)[0] if stems else ("", 0)
+    if count > 1:
+        others = [c for c, part in enumerate(parts) if not part or part[0] != stem]
+    else:
+        others = [c for c, name in enumerate(names) if _LABEL_NAME.fullmatch(name)]
+        by_site = others == [0] and names[0].lower() == "site"
+        if (len(names) - len(others) != 1 and not by_site) or (table.values[:, others] % 1).any():
+            return table._replace(names=None)
+    for column in others:
+        if not _LABEL_NAME.fullmatch(names[column]):
+            if 2 * count <= len(names) and not _FIELD_STEM.fullmatch(stem):
+                return table._replace(names=None)
+            raise LineError(
+                table.header_line,
+                f"the column {names[column]!r} is not named like the sites, so it may be a label. "
+                "Remove it if it is one, and otherwise name it like them",
             )
-    _refuse_counters(lines, rows)
-    return np.array(table).T if len(rows[0]) == 1 else np.array(table)
+    return table.without_columns(others)
 
 
-def _names_sites_out_of_order(heading: str, sites: int) -> bool:
+def _without_site_numbers(table: Numbers) -> Numbers:
+    verdict = not table.names and first_row_numbers_sites(table.values, table.as_integers)
+    if verdict is None:
+        raise LineError(
+            table.lines[0],
+            "this row counts up, so it could be the sites' numbers or a sample. Name the sites "
+            "h1, h2 and so on in a header, in place of it if it is no sample",
+        )
+    return table.without_first_row() if verdict else table
+
+
+def _without_hidden_labels(table: Numbers, L: int | None) -> Numbers:
+    rows, width = table.values.shape
+    if table.is_list or (table.names and width > 1) or (table.names and not table.labels):
+        return table
+    if width == 1:
+        doubt = doubtful_columns(table.values.T, table.as_integers.T).get(0)
+        if doubt is None or rows == L:
+            return table
+        if rows - 1 == L:
+            return table.without_first_row()
+        problem = f"the first value could be a field, a header or {doubt}. {_SETTLE}"
+        raise LineError(table.lines[0], problem)
+    doubts = doubtful_columns(table.values, table.as_integers)
+    if not doubts:
+        return table
+    sites_in_rows = rows == L and doubts.get(0) == "an index" and width > len(doubts) + 1
+    if not sites_in_rows or rows == 2:
+        if width == L:
+            return table
+        if width - len(doubts) == L or (width - len(doubts) == 1 and rows == L):
+            return table.without_columns(list(doubts))
+    column, doubt = next(iter(doubts.items()))
+    mend = _SETTLE if L is None else "Give each sample a row, under a header such as seed,h1,h2"
+    where = "first" if column == 0 else "last"
+    raise LineError(table.lines[0], f"the {where} column could be fields or {doubt}. {mend}")
+
+
+def _require_one_row_for_each_site(table: Numbers) -> None:
+    for _, cells in table.labels:
+        places = [part[1] for part in map(stem_and_number, cells) if part]
+        in_order = len(places) < len(cells) or all(b - a == 1 for a, b in pairwise(places))
+        if len(set(cells)) > 1 and not (in_order and len(set(cells)) == len(cells)):
+            raise LineError(
+                table.lines[0],
+                "the rows' labels repeat, skip or are out of order, so the rows are not the sites "
+                "of one sample in turn. Give each sample a row, with its sites in order",
+            )
+
+
+def _has_sites_in_rows(table: Numbers, L: int | None) -> bool:
+    rows, width = table.values.shape
+    if width == 1 or rows == 1 or (table.names and _name_sites(table.names)):
+        return width == 1
+    if any(name.lower().startswith("site") for name, _ in table.labels):
+        return True
+    hinted = any(_SITE_NAME.fullmatch(name) or _name_sites(cells) for name, cells in table.labels)
+    if not (hinted or table.either_way):
+        return False
+    if rows == width or L not in (rows, width):
+        mend = _SETTLE if L is None else "Give each sample a row, under a header such as h1,h2"
+        raise LineError(table.lines[0], f"a sample could be a row here, or a column. {mend}")
+    return rows == L
+
+
+def _names_sites_out_of_order(names: list[str]) -> bool:
     """As h1, h10, h11, h2 do, once a tool has sorted the columns by name."""
-    numbers = [int(digits) for digits in re.findall(r"\d{1,9}", heading)]
-    ascending = sorted(numbers)
-    return numbers != ascending and ascending in (list(range(sites)), list(range(1, sites + 1)))
+    places = [part[1] for part in map(stem_and_number, names) if part]
+    return places != sorted(places)
 
 
 def read_fields(
     path: str, L: int | None = None, notify: Callable[[str], None] = lambda _text: None
-) -> np.ndarray:
-    """The shape is (samples, sites). A known `L` settles what would be ambiguous."""
-    try:
-        lines = _content(read_lines(path, "fields file"))
-        first = next((i for i, line in enumerate(lines) if not _is_heading(line.text)), None)
-        if first is None:
-            raise InputError(f"The fields file {path} holds no numbers. Give it a sample a row.")
-        heading = lines[first - 1] if first else _Line(0, "")
-        fields = _table(lines[first:], heading.text, L)
-    except _LineError as error:
-        raise InputError("{}, line {}: {}.".format(path, *error.args)) from None
-    except csv.Error as error:
-        raise InputError(f"The fields file {path} is not a table ({error}).") from None
-    if _names_sites_out_of_order(heading.text, fields.shape[1]):
+) -> Fields:
+    """A known `L` settles what would be ambiguous."""
+    table = whole = read_numbers(path, "fields file", L)
+    with naming_the_line(path):
+        table = _without_hidden_labels(_without_site_numbers(_without_named_labels(table)), L)
+        by_column = _has_sites_in_rows(table, L)
+        if by_column:
+            _require_one_row_for_each_site(table)
+    if not by_column and _names_sites_out_of_order(table.names or []):
         notify(
-            f"{path}, line {heading.number}: the header's sites are out of order, but columns are "
-            "read by position. If the header is right, reorder the columns."
+            f"{path}, line {table.header_line}: the header's sites are out of order, but columns "
+            "are read by position. If the header is right, reorder the columns."
         )
-    return fields
+    skipped = [f"column {name}" if name else "the index" for name, _ in table.labels]
+    skipped += ["the first row"] * (len(table.lines) < len(whole.lines))
+    return Fields(table.values.T if by_column else table.values, skipped)

@@ -21,6 +21,7 @@ from slepc_mbl.options.table import (
     refuse_misspelt,
     request_from,
 )
+from slepc_mbl.options.unheeded import overridden, refuse_other_levels
 from slepc_mbl.options.values import MAX_POINTS
 from slepc_mbl.request import DEFAULT_TOL, Request
 
@@ -37,9 +38,12 @@ class Settings:
     output: str | None
     dry_run: bool
     notices: tuple[str, ...]
+    read_from_files: tuple[str, ...]  # what was made of each, for the user to check
 
 
-def _given_fields(given: Mapping[str, str], notify: Callable[[str], None]) -> np.ndarray | None:
+def _given_fields(
+    given: Mapping[str, str], notify: Callable[[str], None], report: Callable[[str], None]
+) -> np.ndarray | None:
     value = partial(parse_option, given)
     listed, path = value("mbl_fields"), value("mbl_fields_file")
     if listed is None and path is None:
@@ -48,12 +52,19 @@ def _given_fields(given: Mapping[str, str], notify: Callable[[str], None]) -> np
         raise InputError("-mbl_fields and -mbl_fields_file are both set. Keep one of them.")
     lengths = value("mbl_L") if "mbl_l" in given else None
     L = lengths and lengths[0]
-    fields = np.array([listed]) if path is None else read_fields(path, L, notify)
-    Chain(np.abs(fields).max(axis=0))
+    fields, skipped = (np.array([listed]), []) if path is None else read_fields(path, L, notify)
+    found = f"{len(fields):,} sample(s) of L = {fields.shape[1]}"
+    source = path or "-mbl_fields"
+    report(f"Read {found} from {source}{', without ' * bool(skipped)}{' and '.join(skipped)}.")
+    try:
+        Chain(np.abs(fields).max(axis=0))
+    except InputError as error:
+        raise InputError(f"{source} reads as {found}. {error}") from None
     if lengths not in (None, fields.shape[1:]):
         raise InputError(
-            f"-mbl_L {given['mbl_l']} disagrees with the {fields.shape[1]} fields of each sample. "
-            "Drop -mbl_L, or mend the fields."
+            f"-mbl_L {given['mbl_l']} disagrees with {source}, which reads as {found}. If that is "
+            "not what it holds, give each sample one row, with nothing but its fields. Otherwise "
+            "correct -mbl_L."
         )
     if len(value("mbl_h")) > 1:
         raise InputError("With given fields, -mbl_h is only their label. Give it one value.")
@@ -68,12 +79,15 @@ def _given_fields(given: Mapping[str, str], notify: Callable[[str], None]) -> np
 
 
 def _campaign(
-    given: Mapping[str, str], request: Request, notify: Callable[[str], None]
+    given: Mapping[str, str],
+    request: Request,
+    notify: Callable[[str], None],
+    report: Callable[[str], None],
 ) -> Campaign:
     value = partial(parse_option, given)
     lengths, strengths, samples = value("mbl_L"), value("mbl_h"), value("mbl_samples")
     disorder, seed, sz = value("mbl_disorder"), value("mbl_seed"), value("mbl_sz")
-    fields = _given_fields(given, notify)
+    fields = _given_fields(given, notify, report)
     if fields is not None:
         samples, lengths, disorder, seed = len(fields), fields.shape[1:], GIVEN_FIELDS, 0
         strengths = strengths if "mbl_h" in given else (None,)
@@ -110,16 +124,14 @@ def _refuse_nan(given: Mapping[str, str]) -> None:
 def settings_from(given: Mapping[str, str]) -> Settings:
     refuse_misspelt(given)
     _refuse_nan(given)
+    refuse_other_levels(given)
     request = request_from(given)
-    notices: list[str] = []
-    campaign = _campaign(given, request, notices.append)
-    if request.target is not None and "mbl_epsilon" in given:
-        notices.append("-mbl_epsilon is ignored, since -eps_target sets the target.")
+    notices = list(overridden(given, request))
+    reports: list[str] = []
+    campaign = _campaign(given, request, notices.append, reports.append)
     if campaign.given_fields is not None:
         ignored = [name for name in _ONLY_FOR_DRAWS if name in given]
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
-    if request.mat_type == "aij" and not request.traits.takes_petsc_matrix:
-        notices.append("-mbl_mat_type aij is ignored, since the block solver is matrix-free.")
     if request.needs_small_amplitudes and request.tol > DEFAULT_TOL:
         names = " and ".join(
             name for name in request.observables if EXTRAS[name].needs_small_amplitudes
@@ -136,4 +148,5 @@ def settings_from(given: Mapping[str, str]) -> Settings:
         output=parse_option(given, "mbl_output"),
         dry_run=parse_option(given, "mbl_dry_run"),
         notices=tuple(notices),
+        read_from_files=tuple(reports),
     )

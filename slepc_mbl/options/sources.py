@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.options.text import DASHES, plain_dashes, read_lines
+from slepc_mbl.options.text import DASHES, decode_lines, plain_dashes, read_bytes
 
 Token = tuple[str, str]  # its text, and where it stands
 
@@ -27,19 +27,29 @@ def _tokens(line: str, place: str) -> Iterator[Token]:
 
 
 def _file_tokens(path: str) -> Iterator[Token]:
-    for number, line in enumerate(read_lines(path, "options file"), 1):
+    lines = decode_lines(read_bytes(path, "options file"), path, "options file")
+    for number, line in enumerate(lines, 1):
         if not line.lstrip().startswith(("!", "%")):
             yield from _tokens(line, f"on line {number} of {path}")
+
+
+def _as_typed(value: str) -> str:
+    """A name in an options file must reach the file system, even where the locale is ASCII."""
+    try:
+        os.fsencode(value)
+    except UnicodeEncodeError:
+        return os.fsdecode(plain_dashes(value).encode())
+    return value
 
 
 def _pairs(tokens: Iterable[Token]) -> list[list[str]]:
     pairs: list[list[str]] = []
     for text, place in tokens:
         if match := _NAME.fullmatch(text):
-            pairs.append([match[1].lower(), *([match[2]] if match[2] else [])])
+            pairs.append([match[1].lower(), *([_as_typed(match[2])] if match[2] else [])])
         elif pairs and len(pairs[-1]) == 1:
             plain = plain_dashes(text)
-            pairs[-1].append(plain if _NEGATIVE_NUMBER.fullmatch(plain) else text)
+            pairs[-1].append(plain if _NEGATIVE_NUMBER.fullmatch(plain) else _as_typed(text))
         else:
             raise InputError(
                 f"{text!r}, {place}, is neither an option nor its value. Write `-name value`, "
@@ -84,4 +94,6 @@ def gather_options(arguments: Sequence[str], environment: Mapping[str, str]) -> 
 
 
 def as_arguments(options: Mapping[str, str]) -> list[str]:
-    return [word for name, value in options.items() for word in (f"-{name}", value) if word]
+    """petsc4py encodes them as UTF-8, whatever the locale."""
+    words = (word for name, value in options.items() for word in (f"-{name}", value) if word)
+    return [word.encode(errors="surrogateescape").decode(errors="replace") for word in words]

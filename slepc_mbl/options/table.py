@@ -11,7 +11,16 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.model.chain import BOUNDARIES, MAX_COUPLING, MAX_SITES
 from slepc_mbl.model.disorder import DISTRIBUTIONS
 from slepc_mbl.observables import EXTRAS
-from slepc_mbl.options.values import choice, integer, real, sequence, subset, sweep, switch
+from slepc_mbl.options.values import (
+    choice,
+    file_name,
+    integer,
+    real,
+    sequence,
+    subset,
+    sweep,
+    switch,
+)
 from slepc_mbl.request import SHIFT_INVERT, TRAITS, Request
 
 MAX_SAMPLES = 10_000_000
@@ -38,7 +47,7 @@ _OPTIONS = (
            "uniform on [-h, h]; gaussian with deviation h; or quasiperiodic with amplitude h"),
     Option("mbl_fields", "", sequence(_COUPLING), "h_1,...,h_L, in place of a draw"),
     Option("mbl_fields_file", "", str,
-           "The same from a text file: a sample a row, or a single column for one sample"),
+           "The same from a file: a sample a row, or a single column for one sample"),
     Option("mbl_boundary", "periodic", choice(BOUNDARIES), "periodic or open"),
     Option("mbl_delta", "1", _COUPLING, "Anisotropy"),
     Option("mbl_sz", "", real(), "Total Sz; by default 0, or 0.5 for odd L"),
@@ -56,7 +65,7 @@ _OPTIONS = (
            "Ranks that share a sample; by default 1, or more to fill idle ranks or fit memory"),
     Option("mbl_observables", "", subset(EXTRAS), f"Extras to store: {', '.join(EXTRAS)}, or all"),
     Option("mbl_save_vectors", "false", switch, "Store the eigenvectors and their basis"),
-    Option("mbl_output", "", str,
+    Option("mbl_output", "", file_name,
            "HDF5 file, by default a new name; an existing one is resumed or extended"),
     Option("mbl_dry_run", "false", switch, "Print the plan, memory and rough time, then exit"),
 )

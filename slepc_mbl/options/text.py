@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -38,13 +39,18 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def read_lines(path: str, kind: str) -> list[str]:
+def read_bytes(path: str, kind: str) -> bytes:
     try:
-        text = _decode(Path(path).expanduser().read_bytes())
+        return Path(os.path.expanduser(path)).read_bytes()
     except OSError as error:
         raise InputError(
             f"The {kind} {path} can't be read: {error.strerror}. Check its path."
         ) from None
+
+
+def decode_lines(data: bytes, path: str, kind: str) -> list[str]:
+    try:
+        text = _decode(data)
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text.rstrip("\0") or text == "\0":

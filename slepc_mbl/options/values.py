@@ -62,6 +62,12 @@ def switch(text: str) -> bool:
     raise ValueError("use true or false")
 
 
+def file_name(text: str) -> str:
+    if text.rpartition("/")[2] in ("", ".", ".."):
+        raise ValueError("that is a folder. Name a file in it")
+    return text
+
+
 def _expand(item: str) -> list[str]:
     if ":" not in item:
         return [item]

@@ -1,0 +1,114 @@
+"""Tell a file's layout from its content, and read its numbers."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from slepc_mbl.errors import InputError
+from slepc_mbl.options.grids.bracketed import opens_a_list, parse_bracketed
+from slepc_mbl.options.grids.delimited import is_heading, parse_delimited
+from slepc_mbl.options.grids.grid import Grid, Line, LineError, Row
+from slepc_mbl.options.grids.keyed import opens_an_object, parse_keyed
+from slepc_mbl.options.grids.numbers import Numbers, numbers_of
+from slepc_mbl.options.grids.printouts import (
+    is_printed_series,
+    parse_r_printout,
+    without_descriptions,
+)
+from slepc_mbl.options.text import decode_lines, plain_dashes, read_bytes
+
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
+_MATHEMATICA_COMMENT = re.compile(r"\(\*.*?\*\)")
+_BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^#])*')
+_NUMPY_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
+
+
+@contextmanager
+def naming_the_line(path: str) -> Iterator[None]:
+    try:
+        yield
+    except LineError as error:
+        line, problem = error.args
+        raise InputError(f"{path}{f', line {line}' if line else ''}: {problem}.") from None
+
+
+def _content_and_comments(lines: list[str]) -> tuple[list[Line], list[Line]]:
+    content: list[Line] = []
+    comments = []
+    for number, line in enumerate(lines, 1):
+        if error := _SPREADSHEET_ERROR.search(line):
+            raise LineError(number, f"{error[0]} is a spreadsheet's error. Mend that cell")
+        line = _MATHEMATICA_COMMENT.sub("", plain_dashes(line))
+        text = _BEFORE_COMMENT.findall(line)[0]
+        if text.lstrip().startswith(("%", "!", "//")) or not text.strip(' \t,;"'):
+            if remark := line.strip().lstrip("#%!/").strip(" "):
+                comments.append(Line(number, remark))
+        elif content and re.search(r"\S\\$", content[-1].text):  # Mathematica cuts long numbers
+            content[-1] = Line(content[-1].number, content[-1].text[:-1] + text.lstrip())
+        else:
+            content.append(Line(number, text))
+    return without_descriptions(content), comments
+
+
+def _grid(lines: list[str], L: int | None) -> Grid:
+    if opens_an_object(text := "\n".join(lines)):
+        return parse_keyed(text)
+    content, comments = _content_and_comments(lines)
+    if printout := parse_r_printout(content):
+        return printout
+    for first, line in enumerate(content):
+        if opens_a_list(line.text):
+            return parse_bracketed(content[first:], L)
+        if not is_heading(line.text):
+            break
+    grid = parse_delimited(content, comments, L)
+    return grid._replace(header=Row(0, ["", "value"])) if is_printed_series(lines) else grid
+
+
+def _from_numpy(data: bytes) -> Numbers:
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+        if not isinstance(array, np.ndarray):
+            if not all(name.endswith(".npy") for name in array.zip.namelist()):
+                raise LineError(0, "it is a workbook or an archive. Save the table as CSV")
+            if len(array.files) != 1:
+                raise LineError(0, f"any of {', '.join(array.files)} could be meant. Save one")
+            array = array[array.files[0]]
+    except (ValueError, EOFError, OSError, zipfile.BadZipFile):
+        raise LineError(0, "it is cut short, or holds objects. Save an array of numbers") from None
+    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or not array.size:
+        raise LineError(
+            0,
+            f"it holds {array.dtype} in the shape {array.shape}. Save a vector or a table of real "
+            "numbers",
+        )
+    values = np.atleast_2d(array).astype(float)
+    if not np.isfinite(values).all():
+        row = np.flatnonzero(~np.isfinite(values).all(axis=1))[0]
+        raise LineError(0, f"row {row + 1} has a value that is not a finite number. Mend it")
+    as_integers = np.full(values.shape, array.dtype.kind != "f")
+    return Numbers(values, as_integers, [0] * len(values), is_list=array.ndim == 1)
+
+
+def read_numbers(path: str, kind: str, L: int | None = None) -> Numbers:
+    """A known chain length `L` settles layouts that would be ambiguous."""
+    data = read_bytes(path, kind)
+    with naming_the_line(path):
+        if data.startswith(_NUMPY_SIGNATURES):
+            return _from_numpy(data)
+        try:
+            grid = _grid(decode_lines(data, path, kind), L)
+        except (csv.Error, RecursionError) as error:
+            raise InputError(f"The {kind} {path} is not a table ({error}).") from None
+        if not grid.rows or not grid.rows[0].cells:
+            raise InputError(
+                f"The {kind} {path} holds no numbers. Check that it is the right file."
+            )
+        return numbers_of(grid)

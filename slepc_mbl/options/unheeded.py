@@ -1,0 +1,84 @@
+"""Options that would have no effect, so that none is dropped without a word."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+from slepc_mbl.errors import InputError
+from slepc_mbl.model.chain import Chain
+from slepc_mbl.options.table import OPTIONS, parse_option, refuse_misspelt
+from slepc_mbl.request import Request
+
+SOLVER_PREFIXES = ("eps_", "st_", "bv_", "ds_", "rg_", "edges_")
+_NEAREST = "the levels nearest the target are always the ones found"
+# SLEPc's ways to choose other levels, and our way to ask for those.
+_OTHER_LEVELS = {
+    "eps_smallest_real": "-mbl_epsilon 0",
+    "eps_largest_real": "-mbl_epsilon 1",
+    "eps_smallest_magnitude": "-eps_target 0",
+    "eps_largest_magnitude": "-mbl_epsilon 0 or 1",
+    **dict.fromkeys(
+        ("eps_smallest_imaginary", "eps_largest_imaginary", "eps_target_imaginary"), "-eps_target"
+    ),
+    **dict.fromkeys(("eps_all", "eps_interval", "st_shift"), "-eps_target"),
+}
+_OF_THE_CHAIN = {"mbl_l": "L", "mbl_boundary": "boundary", "mbl_delta": "delta", "mbl_sz": "sz"}
+FOR_THE_COMMAND = (
+    *("mbl_h", "mbl_samples", "mbl_seed", "mbl_disorder", "mbl_fields", "mbl_fields_file"),
+    *("mbl_ranks_per_sample", "mbl_output", "mbl_dry_run"),
+)
+
+
+def refuse_other_levels(given: Mapping[str, str]) -> None:
+    """Unless the user has set our target too, they would not get the levels that they mean."""
+    asked = [name for name in _OTHER_LEVELS if name in given]
+    if asked and not {"mbl_epsilon", "eps_target"} & given.keys():
+        raise InputError(
+            f"-{asked[0]} can't be heeded, since {_NEAREST}. Use {_OTHER_LEVELS[asked[0]]} in "
+            f"place of -{' and -'.join(asked)}."
+        )
+
+
+def overridden(given: Mapping[str, str], request: Request) -> Iterator[str]:
+    """A notice for each option that the request makes idle."""
+    for name, ours in _OTHER_LEVELS.items():
+        if name in given:
+            yield f"-{name} is ignored, since {_NEAREST}. Use {ours} in its place."
+        if f"edges_{name}" in given and name != "st_shift":
+            yield f"-edges_{name} is ignored, since that search is for E_min and E_max."
+    if request.target is not None and "mbl_epsilon" in given:
+        yield "-mbl_epsilon is ignored, since -eps_target sets the target."
+    if request.mat_type == "aij" and not request.traits.takes_petsc_matrix:
+        yield "-mbl_mat_type aij is ignored, since the block solver needs no PETSc matrix."
+    if request.device == "cpu" and "mbl_basis_memory" in given and "mbl_cpu_fallback" not in given:
+        yield "-mbl_basis_memory is ignored, since it applies only with -mbl_device cuda."
+
+
+def is_overridden(name: str) -> bool:
+    return name.removeprefix("edges_") in _OTHER_LEVELS
+
+
+def _differs(given: Mapping[str, str], name: str, value: object) -> bool:
+    try:
+        return parse_option(given, name) not in (value, (value,))
+    except InputError:
+        return True
+
+
+def beaten_in_a_script(
+    given: Mapping[str, str], chain: Chain, arguments: Mapping[str, object]
+) -> Iterator[str]:
+    """`arguments` has the values of a function's arguments, by the options that they beat."""
+    for name, value in given.items():
+        shown = f"-{OPTIONS[name].name if name in OPTIONS else name} {value}".rstrip()
+        if name in _OF_THE_CHAIN:
+            part = _OF_THE_CHAIN[name]
+            if _differs(given, name, getattr(chain, part)):
+                yield f"{shown} is ignored, since the Chain sets {part} = {getattr(chain, part)}."
+        elif name in arguments and _differs(given, name, arguments[name]):
+            yield f"{shown} is ignored, since the call's argument sets it to {arguments[name]}."
+        elif "mbl" in name or "mlb" in name:
+            try:
+                refuse_misspelt({name: value})
+            except InputError as error:
+                yield str(error)
