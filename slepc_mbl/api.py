@@ -3,25 +3,77 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from slepc_mbl.ensemble.pipeline import caveats, solve_sample
+from slepc_mbl.errors import InputError
+from slepc_mbl.machine.ranks import agreed
 from slepc_mbl.machine.threads import one_blas_thread
 from slepc_mbl.model.chain import Chain, count_up_spins
-from slepc_mbl.options.table import parse_option, request_from
+from slepc_mbl.options import unheeded
+from slepc_mbl.options.table import OPTIONS, parse_option, request_from
+from slepc_mbl.parallel.device import Device
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.select import select_device, survey
 from slepc_mbl.plugin.chain_operator import ChainOperator, Communicator, as_mpi
-from slepc_mbl.request import SHIFT_INVERT
+from slepc_mbl.plugin.database import all_options, unused_options
+from slepc_mbl.request import SHIFT_INVERT, Request
 from slepc_mbl.sample import Sample
 from slepc_mbl.solvers.planning import fewest_ranks
 from slepc_mbl.solvers.sizing import Job
 
 
-def _database() -> dict[str, str]:
-    return {name.lower(): value or "" for name, value in PETSc.Options().getAll().items()}
+def _warn(notices: Iterable[str]) -> None:
+    """Call it last: where warnings are errors on some ranks only, the others must not wait."""
+    for notice in notices:
+        warnings.warn(notice, stacklevel=3)
+
+
+def _agreed_request(
+    function: str, chain: Chain, arguments: Mapping[str, object], comm: MPI.Intracomm
+) -> tuple[Request, Device, list[str]]:
+    """Collective. `arguments` go by the names of the options that they beat."""
+    options = all_options()
+
+    def prepare() -> tuple[tuple[Request, bool], dict[str, object]]:
+        if not isinstance(chain, Chain):
+            raise InputError(
+                f"{function} takes a Chain, not a {type(chain).__name__}. Pass "
+                "slepc_mbl.Chain(fields)."
+            )
+        request = request_from(options | {name: str(value) for name, value in arguments.items()})
+        fallback = parse_option(options, "mbl_cpu_fallback")
+        for_petsc = {
+            f"-{name}": value
+            for name, value in options.items()
+            if name.startswith(unheeded.SOLVER_PREFIXES) and name not in OPTIONS
+        }
+        shared = {"the function called": function, "-mbl_cpu_fallback": fallback}
+        return (request, fallback), shared | chain.identity() | vars(request) | for_petsc
+
+    request, fallback = agreed(comm, prepare)
+    notices = list(unheeded.beaten_in_a_script(options, chain, arguments))
+    # A script may have read these for itself.
+    idle = unused_options(name for name in unheeded.FOR_THE_COMMAND if name in options)
+    notices += [f"-{name} is ignored, since it applies only to slepc_mbl.run." for name in idle]
+    return request, select_device(request, fallback, comm, notices.append), notices
+
+
+def _unheeded_by_solver(request: Request, epsilon: float) -> list[str]:
+    options = all_options()
+    notices = list(unheeded.overridden(options, request))
+    if request.target is not None and epsilon != Request.epsilon:
+        notices.append("The argument epsilon is ignored, since -eps_target sets the target.")
+    unused = unused_options(name for name in options if name.startswith(unheeded.SOLVER_PREFIXES))
+    return notices + [
+        f"-{name} was not used by solve. Check its spelling, and the solver."
+        for name in unused
+        if name not in OPTIONS and not unheeded.is_overridden(name)
+    ]
 
 
 def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
@@ -29,13 +81,12 @@ def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
 
     The options `-mbl_mat_type` and `-mbl_device` apply. The caller destroys the matrix.
     """
-    options, operator = _database(), ChainOperator(chain, comm)
-    request = request_from(options)
-    if request.mat_type == "aij":
-        return operator.assembled()
-    fallback = parse_option(options, "mbl_cpu_fallback")
-    device = select_device(request, fallback, operator.layout.comm, warnings.warn)
-    return operator.matrix(device, Meter())
+    comm = as_mpi(comm)
+    request, device, notices = _agreed_request("hamiltonian", chain, {}, comm)
+    operator = ChainOperator(chain, comm)
+    matrix = operator.assembled() if request.mat_type == "aij" else operator.matrix(device, Meter())
+    _warn(notices)
+    return matrix
 
 
 def solve(
@@ -53,17 +104,15 @@ def solve(
     PETSc's options set all else, such as `-eps_target` and `-mbl_observables`. Raises
     `ConvergenceError` rather than return pairs that fail their checks.
     """
-    arguments = {"eps_nev": str(nev), "mbl_epsilon": str(epsilon), "mbl_solver": solver}
+    arguments: dict[str, object] = {"eps_nev": nev, "mbl_epsilon": epsilon, "mbl_solver": solver}
     if tol is not None:
-        arguments["eps_tol"] = str(tol)
-    options, comm = _database() | arguments, as_mpi(comm)
-    request = request_from(options)
-    device = select_device(request, parse_option(options, "mbl_cpu_fallback"), comm, warnings.warn)
-    request = replace(request, device=device.name)
-    job = Job(chain.L, count_up_spins(chain.L, chain.sz), request)
+        arguments["eps_tol"] = tol
+    comm = as_mpi(comm)
+    request, device, notices = _agreed_request("solve", chain, arguments, comm)
+    used = replace(request, device=device.name)
+    job = Job(chain.L, count_up_spins(chain.L, chain.sz), used)
     fewest_ranks(job, survey(comm, device), [comm.size])
     with one_blas_thread():
-        sample = solve_sample(chain, request, device, comm, Meter())
-    for notice in caveats(sample, request.nev):
-        warnings.warn(notice, stacklevel=2)
+        sample = solve_sample(chain, used, device, comm, Meter())
+    _warn(notices + _unheeded_by_solver(request, epsilon) + caveats(sample, request.nev))
     return sample

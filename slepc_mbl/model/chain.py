@@ -51,6 +51,9 @@ class Chain:
         if values.ndim != 1 or values.dtype.kind not in "iuf":
             raise InputError("The fields must be a flat list of real numbers, one for each site.")
         values = values.astype(float)
+        for name, value in (("delta", delta), ("sz", 0 if sz is None else sz)):
+            if np.ndim(value) or np.asarray(value).dtype.kind not in "biufO":
+                raise InputError(f"{name} is {value!r}, but it must be one real number.")
         if not (np.all(np.abs(values) <= MAX_COUPLING) and abs(delta) <= MAX_COUPLING):
             raise InputError(
                 f"The fields and delta must be finite, and at most {MAX_COUPLING:g} in size."
@@ -60,8 +63,13 @@ class Chain:
         values.flags.writeable = False
         object.__setattr__(self, "fields", values)
         object.__setattr__(self, "boundary", boundary)
-        object.__setattr__(self, "delta", float(delta))
+        object.__setattr__(self, "delta", float(delta) + 0.0)
         object.__setattr__(self, "sz", count_up_spins(len(values), sz) - len(values) / 2)
+
+    def identity(self) -> dict[str, object]:
+        """Plain values, which are equal only for equal chains."""
+        fields = (self.fields + 0.0).tolist()
+        return {"fields": fields, "boundary": self.boundary, "delta": self.delta, "sz": self.sz}
 
     @property
     def L(self) -> int:

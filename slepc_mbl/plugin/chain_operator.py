@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.chain import cpu
 from slepc_mbl.kernels.chain.tables import diagonal
 from slepc_mbl.kernels.leapfrog import Coefficients
@@ -31,7 +32,10 @@ Communicator: TypeAlias = MPI.Intracomm | PETSc.Comm | None
 def as_mpi(comm: Communicator) -> MPI.Intracomm:
     require_mpi()
     comm = PETSc.COMM_WORLD if comm is None else comm
-    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+    if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm is {comm!r}. Pass a communicator of mpi4py or PETSc, or None.")
+    return comm
 
 
 class ChainOperator:
