@@ -73,3 +73,46 @@ def test_other_scalar_types_are_refused_by_name(monkeypatch, scalar, phrase):
     monkeypatch.setattr(PETSc, "ScalarType", scalar)
     with pytest.raises(ValueError, match=phrase):
         slepc_mbl.hamiltonian(disordered(4))
+
+
+def as_array(matrix):
+    return np.array([applied(matrix.mult, matrix, unit) for unit in np.eye(matrix.getSize()[0])])
+
+
+@pytest.mark.parametrize("kind", ["shell", "aij"])
+def test_matrix_algebra(petsc_options, kind):
+    petsc_options(f"-mbl_mat_type {kind}")
+    chain = disordered(6)
+    H, dense, one = slepc_mbl.hamiltonian(chain), Oracle.of(chain).matrix(), np.eye(20)
+    zero, identity, mixed = H.duplicate(), H.copy(), H.copy()
+    identity.scale(0)
+    identity.shift(1)
+    mixed.shift(2)
+    mixed.aypx(3, H)
+    mixed.axpy(0.5, identity)
+    for matrix, expected in (
+        (zero, 0 * one),
+        (identity, one),
+        (mixed, 4 * dense + 6.5 * one),
+        (H + H, 2 * dense),
+        (H - 2 * H, -dense),
+        (3 + H, 3 * one + dense),
+        (H, dense),
+    ):
+        np.testing.assert_allclose(as_array(matrix), expected, atol=1e-12)
+        np.testing.assert_allclose(matrix.getDiagonal().array, np.diag(expected), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda H: H.getValuesCSR(),
+        lambda H: H.getRow(0),
+        lambda H: H + slepc_mbl.hamiltonian(disordered(6, seed=1)),
+        lambda H: PETSc.Mat().createDense((20, 20), array=np.eye(20)) + H,
+        lambda H: PETSc.Mat().createDense((20, 20), array=np.eye(20)) - H,
+    ],
+)
+def test_what_the_shell_cannot_do_points_to_the_assembled_matrix(use):
+    with pytest.raises(ValueError, match="-mbl_mat_type aij"):
+        use(slepc_mbl.hamiltonian(disordered(6)))

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.chain.tables import diagonal
 from slepc_mbl.kernels.step import Step
 from slepc_mbl.parallel.chain_layout import ChainLayout
@@ -16,6 +19,7 @@ from slepc_mbl.parallel.stencil import Stencil
 from slepc_mbl.plugin.shutdown import finalize_before_python
 
 _MULT_EVENT = PETSc.Log.Event("MBLMatMult")
+_COPY_VALUES = 1  # of PETSc's MatDuplicateOption
 
 
 @dataclass
@@ -28,12 +32,15 @@ class _Shared:
     matrices: int = 0
 
 
+_USE_AIJ = "Set the option -mbl_mat_type aij, so that hamiltonian() returns an assembled matrix."
+
+
 class HeisenbergShell:
-    """The context of a `python` Mat that applies scale × (H − shift)."""
+    """The context of a `python` Mat that applies factor × H + offset."""
 
     def __init__(self, shared: _Shared) -> None:
         self._shared = shared
-        self._step = Step(shift=0.0)
+        self._factor, self._offset = 1.0, 0.0
         self._flops = shared.layout.rows * (shared.layout.chain.L / 2 + 3)
 
     def create(self, _matrix: PETSc.Mat) -> None:
@@ -46,7 +53,12 @@ class HeisenbergShell:
 
     def mult(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         _MULT_EVENT.begin()
-        self._shared.stencil.step(x, y, self._step)
+        # The kernel takes the offset as a shift of H, unless H is lost in its rounding.
+        if abs(self._offset) < 1e30 * abs(self._factor):
+            self._shared.stencil.step(x, y, Step(-self._offset / self._factor, self._factor))
+        else:
+            x.copy(y)
+            y.scale(self._offset)
         PETSc.Log.logFlops(self._flops)
         _MULT_EVENT.end()
         self._shared.meter.count(1)
@@ -54,24 +66,41 @@ class HeisenbergShell:
     multTranspose = multHermitian = mult
 
     def shift(self, _matrix: PETSc.Mat, amount: float) -> None:
-        self._step = self._step._replace(shift=self._step.shift - amount / self._step.scale)
+        self._offset += amount
 
     def scale(self, _matrix: PETSc.Mat, factor: float) -> None:
-        self._step = self._step._replace(scale=self._step.scale * factor)
+        self._factor, self._offset = self._factor * factor, self._offset * factor
 
-    def duplicate(self, matrix: PETSc.Mat, _copy_values: bool) -> PETSc.Mat:
+    def zeroEntries(self, matrix: PETSc.Mat) -> None:
+        self.scale(matrix, 0.0)
+
+    def duplicate(self, matrix: PETSc.Mat, option: int) -> PETSc.Mat:
         twin = _wrap(self._shared)
-        self.copy(matrix, twin, None)
+        if option == _COPY_VALUES:
+            self.copy(matrix, twin, None)
+        else:
+            twin.getPythonContext().zeroEntries(twin)
         return twin
 
+    def _relative(self, matrix: PETSc.Mat, action: str) -> HeisenbergShell:
+        context = matrix.getPythonContext() if matrix.getType() == "python" else None
+        if not isinstance(context, HeisenbergShell) or context._shared is not self._shared:
+            raise InputError(f"A shell Hamiltonian can be {action} only its duplicates. {_USE_AIJ}")
+        return context
+
     def copy(self, _matrix: PETSc.Mat, target: PETSc.Mat, _structure: object) -> None:
-        context = target.getPythonContext()
-        if context._shared is not self._shared:
-            raise ValueError("A shell Hamiltonian can be copied only into one of its duplicates.")
-        context._step = self._step
+        context = self._relative(target, "copied into")
+        context._factor, context._offset = self._factor, self._offset
+
+    def add(self, weight: float, matrix: PETSc.Mat) -> None:
+        other = self._relative(matrix, "added to")
+        self._factor, self._offset = (
+            self._factor + weight * other._factor,
+            self._offset + weight * other._offset,
+        )
 
     def _diagonal(self) -> np.ndarray:
-        return self._step.scale * (diagonal(self._shared.stencil.tables) - self._step.shift)
+        return self._factor * diagonal(self._shared.stencil.tables) + self._offset
 
     def getDiagonal(self, _matrix: PETSc.Mat, result: PETSc.Vec) -> None:
         host_array(result, "w")[:] = self._diagonal()
@@ -82,7 +111,7 @@ class HeisenbergShell:
         for left, right in chain.bonds:
             flips += (states >> left ^ states >> right) & 1
         bonds_per_entry = len(chain.bonds) if chain.L == 2 else 1
-        return self._diagonal() ** 2 + self._step.scale**2 * bonds_per_entry / 4 * flips
+        return self._diagonal() ** 2 + self._factor**2 * bonds_per_entry / 4 * flips
 
     def norm(self, _matrix: PETSc.Mat, kind: int) -> float:
         """SLEPc's `-eps_conv_norm` and backward errors ask for this."""
@@ -103,16 +132,58 @@ class HeisenbergShell:
             chain = self._shared.layout.chain
             viewer.printfASCII(
                 f"matrix-free XXZ chain: L={chain.L}, {chain.boundary}, delta={chain.delta:g}, "
-                f"Sz={chain.sz:g}, shift={self._step.shift:g}, "
+                f"Sz={chain.sz:g}, shift={0 - self._offset:g}, "
                 f"on {self._shared.stencil.device.name}\n"
             )
 
 
+def _needs_entries(name: str) -> Callable[..., Any]:
+    def method(matrix: PETSc.Mat, *arguments: Any, **keywords: Any) -> Any:
+        if matrix.getType() == "python":
+            raise InputError(f"{name} needs entries, which the shell doesn't give. {_USE_AIJ}")
+        return getattr(PETSc.Mat, name)(matrix, *arguments, **keywords)
+
+    return method
+
+
+class ShellMat(PETSc.Mat):
+    """PETSc gives a Python context no say in these methods, and crashes in some of them."""
+
+    def axpy(self, alpha: float, X: PETSc.Mat, structure: object = None) -> None:
+        if self.getType() != "python":  # converted in place
+            return super().axpy(alpha, X, structure)
+        self.getPythonContext().add(alpha, X)
+        self.shift(0.0)  # so that PETSc, and a preconditioner, learn of the change
+
+    def aypx(self, alpha: float, X: PETSc.Mat, structure: object = None) -> None:
+        addend = X.copy()  # it may be this very matrix
+        try:
+            self.axpy(0.0, addend, structure)  # any refusal comes before the change
+            self.scale(alpha)
+            self.axpy(1.0, addend, structure)
+        finally:
+            addend.destroy()
+
+    def _refuse_as_addend(self, other: object) -> None:
+        if isinstance(other, PETSc.Mat) and self.getType() == "python":
+            raise InputError(f"A shell Hamiltonian can't be added to another matrix. {_USE_AIJ}")
+
+    def __radd__(self, other: Any) -> PETSc.Mat:
+        self._refuse_as_addend(other)
+        return self + other
+
+    def __rsub__(self, other: Any) -> PETSc.Mat:
+        self._refuse_as_addend(other)
+        return -self + other
+
+    getValuesCSR, getRow, getColumnVector, chop = map(
+        _needs_entries, ("getValuesCSR", "getRow", "getColumnVector", "chop")
+    )
+
+
 def _wrap(shared: _Shared) -> PETSc.Mat:
     layout = shared.layout
-    matrix = PETSc.Mat().createPython(
-        layout.matrix_sizes, HeisenbergShell(shared), comm=layout.comm
-    )
+    matrix = ShellMat().createPython(layout.matrix_sizes, HeisenbergShell(shared), comm=layout.comm)
     matrix.setVecType(shared.stencil.device.vector_type)
     matrix.setUp()
     matrix.assemble()
