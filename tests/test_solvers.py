@@ -1,3 +1,4 @@
+import cluster_sweep
 import long_sweep
 import numerics
 import numpy as np
@@ -97,6 +98,18 @@ def test_sweep_with_each_scheme_forced(seed):
     assert any("forced" in outcome for outcome in check_problem(seed, RUNS))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_cluster_sweep(seed):
+    cluster_sweep.check_problem(seed)
+
+
+def test_spare_levels_that_end_inside_a_cluster():
+    sample = solve(Chain(5 * np.arange(10), "open", delta=0), nev=10)
+    distances = np.sort(np.abs(sample.energies))
+    np.testing.assert_allclose(distances, [2.450494] * 6 + [2.499754] * 4, atol=1e-6)
+    assert sample.matvecs < 300_000  # a stall takes millions
+
+
 @pytest.mark.slow
 def test_long_sweep():
     assert "leapfrog" in long_sweep.check_problem(1)[1]
@@ -182,6 +195,8 @@ def test_probe_sees_any_one_missing_level(exact):
         ({"tol": 0}, "eps_tol"),
         ({"solver": "lanczos"}, "sinvert, chebyshev"),
         ({"chain": Chain(np.zeros(40))}, "L = 40"),
+        ({"chain": [0.3, -1.0, 2.0]}, r"Chain\(fields\)"),
+        ({"comm": 0}, "communicator"),
     ],
 )
 def test_solve_refuses_bad_arguments(arguments, phrase):

@@ -15,6 +15,7 @@ from slepc_mbl.machine.memory import available_bytes
 from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.parallel.blocks import Block, Blocks
 from slepc_mbl.parallel.device import host_array
+from slepc_mbl.parallel.layout import Layout
 
 if TYPE_CHECKING:
     from slepc_mbl.parallel.cuda_device import CudaDevice
@@ -28,6 +29,12 @@ def combine_in_place(vectors: np.ndarray, first: int, coefficients: np.ndarray) 
     for row in range(0, vectors.shape[1], _CHUNK_ROWS):
         chunk = vectors[:, row : row + _CHUNK_ROWS]
         chunk[first : first + outputs] = coefficients.T @ chunk[:inputs]
+
+
+def has_room(layout: Layout, vectors: int) -> bool:
+    """Collective. Whether every node has the memory for that many more."""
+    needed = 8 * vectors * layout.rows * place_on_node(layout.comm)[1]
+    return all(layout.comm.allgather(needed <= available_bytes()))
 
 
 class Columns(Protocol):
@@ -55,8 +62,7 @@ class HostColumns:
         if count <= held:
             return
         capacity = count + held // 2
-        needed = 8 * capacity * self._layout.rows * place_on_node(self._layout.comm)[1]
-        if any(self._layout.comm.allgather(needed > available_bytes())):
+        if not has_room(self._layout, capacity):
             raise ConvergenceError(
                 f"The block solver needs more than {held} basis vectors, as levels crowd at "
                 "the target, and memory is short. Give the sample more nodes, or move the target."

@@ -16,6 +16,7 @@ from slepc4py import SLEPc
 
 from slepc_mbl.errors import ConvergenceError, root_cause
 from slepc_mbl.machine.memory import discard
+from slepc_mbl.parallel.columns import has_room
 from slepc_mbl.parallel.device import host_array
 from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.probe import finds_nothing
@@ -24,6 +25,7 @@ from slepc_mbl.solvers.ritz import distances, keep_nearest, rayleigh_ritz
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, krylov_basis_size
 
 _MAX_RESTARTS = 2000
+_RESTARTS_BEFORE_GROWING = 8  # shift-invert takes two to five, unless levels cluster
 _MAX_RESIDUAL = 1e-4  # of the window's width; above it, "nearest" means little
 
 
@@ -93,27 +95,58 @@ def _deflate(problem: Problem, eps: SLEPc.EPS, known: np.ndarray, inner: Inner |
         vector.destroy()
 
 
-def _solve_for(
-    problem: Problem, eps: SLEPc.EPS, count: int, known: np.ndarray, inner: Inner | None
-) -> np.ndarray:
-    room, options = problem.layout.dimension - len(known), PETSc.Options()
-    count = min(count, room)
-    chosen = options.getInt("eps_ncv", 0)
-    # Explicit restarts throw the basis away, so those methods get room to need none.
-    usual = krylov_basis_size(count) * (2 if eps.getType() in ("lanczos", "arnoldi") else 1)
-    size = min(room, max(chosen, count + 1) if chosen else usual)
-    eps.setDimensions(count, size, min(size, options.getInt("eps_mpd", size)))
-    if len(known):
-        _deflate(problem, eps, known, inner)
-    run_eps(eps)
-    if inner is not None:
-        inner.raise_failure()
-    if eps.getConverged() < count:
-        raise ConvergenceError(
-            f"The eigensolver (EPS {eps.getType()}) stopped after {eps.getIterationNumber()} "
-            f"iterations with {eps.getConverged()} of {count} pairs. Raise -eps_max_it or -eps_ncv."
-        )
-    return _converged_vectors(problem, eps)
+class _Solves:
+    """Runs of one EPS. Its basis grows where a cluster of levels is too large for it."""
+
+    def __init__(self, problem: Problem, eps: SLEPc.EPS, inner: Inner | None) -> None:
+        self._problem, self._eps, self._inner = problem, eps, inner
+        options = PETSc.Options()
+        self._chosen_size = options.getInt("eps_ncv", 0)
+        left_to_us = not (self._chosen_size or options.hasName("eps_max_it"))
+        self._may_grow = left_to_us and inner is not None and eps.getType() == "krylovschur"
+        self._least_size = 0
+        if self._may_grow:
+            eps.setTolerances(eps.getTolerances()[0], _RESTARTS_BEFORE_GROWING)
+
+    def _size(self, count: int) -> int:
+        if self._chosen_size:
+            return max(self._chosen_size, count + 1)
+        # Explicit restarts throw the basis away, so those methods get room to need none.
+        factor = 2 if self._eps.getType() in ("lanczos", "arnoldi") else 1
+        return max(factor * krylov_basis_size(count), self._least_size)
+
+    def _grow(self, size: int) -> None:
+        self._least_size = 2 * size
+        if not has_room(self._problem.layout, self._least_size):
+            raise ConvergenceError(
+                f"The eigensolver needs more than {size} basis vectors, as levels crowd at the "
+                "target, and memory is short. Give the sample more nodes, or move the target."
+            )
+
+    def find(self, count: int, known: np.ndarray) -> np.ndarray:
+        """Eigenvectors beyond the `known` ones, nearest first. A cluster may leave them fewer."""
+        problem, eps = self._problem, self._eps
+        room = problem.layout.dimension - len(known)
+        count = min(count, room)
+        while True:
+            size = min(room, self._size(count))
+            eps.setDimensions(count, size, min(size, PETSc.Options().getInt("eps_mpd", size)))
+            if len(known):
+                _deflate(problem, eps, known, self._inner)
+            run_eps(eps)
+            if self._inner is not None:
+                self._inner.raise_failure()
+            found = eps.getConverged()
+            if found < count and self._may_grow and (found or size < room):
+                self._grow(size)
+            elif found < count:
+                raise (InaccurateError if self._may_grow else ConvergenceError)(
+                    f"The eigensolver (EPS {eps.getType()}) stopped after "
+                    f"{eps.getIterationNumber()} iterations with {found} of {count} pairs. Raise "
+                    "-eps_max_it or -eps_ncv."
+                )
+            if found:
+                return _converged_vectors(problem, eps)
 
 
 def _joined(*parts: np.ndarray) -> np.ndarray:
@@ -140,8 +173,8 @@ def nearest_levels(
 ) -> Eigenpairs:
     """`eps` finds the levels nearest `shift`."""
     layout, nev, offset = problem.layout, problem.nev, abs(shift - problem.sigma)
-    count = nev + GUARD_LEVELS
-    pairs = _refined(problem, _solve_for(problem, eps, count, np.empty((0, layout.rows)), inner))
+    solves = _Solves(problem, eps, inner)
+    pairs = _refined(problem, solves.find(nev + GUARD_LEVELS, np.empty((0, layout.rows))))
     complete_to, count = -np.inf, 1
     while len(pairs.energies) < layout.dimension:
         reach = np.sort(distances(problem, pairs))[:nev][-1]
@@ -153,7 +186,7 @@ def nearest_levels(
             if on_cpu and finds_nothing(problem, pairs.vectors, reach, known_reach):
                 break
         known = pairs.vectors
-        found = _refined(problem, _solve_for(problem, eps, count, known, inner))
+        found = _refined(problem, solves.find(max(count, nev - len(known)), known))
         complete_to = np.abs(found.energies - shift).min() - offset
         pairs = rayleigh_ritz(problem, _joined(known, found.vectors))
         if len(pairs.energies) <= len(known):

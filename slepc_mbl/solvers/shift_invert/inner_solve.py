@@ -71,7 +71,10 @@ class InnerSolve:
         assembled = self._problem.request.mat_type == "aij" and inner.getType() != "preonly"
         meter.count(inner.getIterationNumber() if assembled else 0)
         self._solves += 1
-        meter.expected = meter.products * (2 * self._problem.nev + 20) // self._solves
+        usual = 2 * self._problem.nev + 20
+        # Far past the usual count, levels cluster, and the end can't be told.
+        expected = max(usual, 1.05 * self._solves, 2 * (self._solves - usual))
+        meter.expected = int(meter.products * expected / self._solves)
         reason = _REASONS.get(inner.getConvergedReason(), "DIVERGED")
         if inner.getConvergedReason() > 0 and reason != _STOPPED_AT_RADIUS:
             return
