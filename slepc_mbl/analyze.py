@@ -14,7 +14,7 @@ from slepc_mbl.analysis.crossings import Crossing, Window, find_crossings
 from slepc_mbl.analysis.curves import Family, families
 from slepc_mbl.analysis.figures import write_figures
 from slepc_mbl.errors import InputError, lost_output
-from slepc_mbl.machine.launcher import place_in_launch
+from slepc_mbl.machine.streams import print_any_text
 from slepc_mbl.storage.reader import load
 
 
@@ -52,8 +52,7 @@ def _analyze(paths: Sequence[str], folder: Path, window: Window) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    if place_in_launch()[0] > 0:
-        return 0  # started under mpirun by habit; one copy does the work
+    print_any_text()
     parser = argparse.ArgumentParser(
         prog="python -m slepc_mbl.analyze",
         description="Merge results files; print and plot ensemble means and their crossings.",
@@ -65,13 +64,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         nargs=2,
         type=float,
         metavar=("LOW", "HIGH"),
-        help="the range of h for the cubic fits; by default, centred on each crossing",
+        help="the widest range of h for the cubic fits; by default, centred on each crossing",
     )
     options = parser.parse_args(arguments)
     if options.window and not options.window[0] < options.window[1]:
         parser.error("--window needs LOW < HIGH")
     try:
-        _analyze(options.files, Path(options.out), options.window and tuple(options.window))
+        _analyze(
+            options.files,
+            Path(os.path.expanduser(options.out)),
+            options.window and tuple(options.window),
+        )
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2

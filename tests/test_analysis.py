@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from launch import python
+from scipy import optimize
 from synthetic import write
 
 from slepc_mbl import analyze
+from slepc_mbl.analysis import averages, crossings
 from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.crossings import find_crossings
 from slepc_mbl.analysis.curves import Family
@@ -119,26 +121,91 @@ def drifting(L, h):
 
 
 def test_known_crossings_and_their_limit():
-    crossings = find_crossings(family(drifting, noise=0.002))
-    assert [c.L for c in crossings] == [13, 15, 17, math.inf, 14, 16, math.inf] * 3
-    for crossing in crossings:
+    found = find_crossings(family(drifting, noise=0.002))
+    assert [c.L for c in found] == [13, 15, 17, math.inf, 14, 16, math.inf] * 3
+    for crossing in found:
         value, error = crossing.estimate
         assert abs(value - (5 - 20 / crossing.L)) < 4 * error < (0.6 if crossing.L > 20 else 0.06)
 
 
-def test_bootstrap_errors_match_the_scatter_between_ensembles(monkeypatch):
-    monkeypatch.setattr("slepc_mbl.analysis.averages._RESAMPLINGS", 60)
-    monkeypatch.setattr("slepc_mbl.analysis.crossings.DIRECTIONS", {"z2": 1})
-    found = np.array([[c.estimate for c in find_crossings(family(drifting, s))] for s in range(25)])
-    ratios = found[:, :, 0].std(axis=0) / found[:, :, 1].mean(axis=0)
-    assert np.all((ratios > 0.6) & (ratios < 1.5))
+PAPERS_GRID = [*np.arange(1, 31) / 5, 7, 8, 9, 10]
+
+
+def sigmoid(L, h):
+    """Shaped like |z|²: no cubic follows it, and the curves meet at a small angle."""
+    return np.exp(-1.4 * (12 / L) ** 0.9 / h) / (
+        1 + ((1.5 + 0.08 * L) / h) ** (4 * (L / 12) ** 0.7)
+    )
+
+
+def sigmoid_family(random, samples, lengths, grid=PAPERS_GRID, scatter=0.3):
+    """The errors are those of `samples` samples, but come from 100, which resample quickly."""
+
+    def ensemble(L, h):
+        mean = sigmoid(L, h)
+        deviation = scatter * math.sqrt(mean * (1 - mean) * min(1, 5 * mean) * 100 / samples)
+        return Ensemble(Point(L, h, 0.5), 1, random.normal(mean, deviation, (3, 100)), [], 0, 0)
+
+    return Family([ensemble(L, float(h)) for L in lengths for h in grid])
+
+
+def true_crossing(short, long):
+    return optimize.brentq(lambda h: sigmoid(long, h) - sigmoid(short, h), 2, 9)
+
+
+@pytest.fixture
+def twist_alone(monkeypatch):
+    monkeypatch.setattr(averages, "_RESAMPLINGS", 120)
+    monkeypatch.setattr(crossings, "DIRECTIONS", {"z2": 1})
+
+
+@pytest.mark.parametrize(("samples", "window"), [(100, None), (10_000, None), (10_000, (0.2, 6))])
+def test_error_bars_cover_the_truth_two_times_in_three(twist_alone, samples, window):
+    random, truth, scores = np.random.default_rng(samples), true_crossing(12, 16), []
+    for _ in range(100):
+        found = find_crossings(sigmoid_family(random, samples, (12, 16)), window)[0]
+        if found.status == "ok":
+            scores.append(abs(found.estimate.value - truth) / found.estimate.error)
+    assert len(scores) >= 85 and max(scores) < 4
+    assert 0.56 < np.mean(np.array(scores) < 1) < 0.8  # 0.68, give or take 2.5 deviations
+
+
+def test_means_that_no_cubic_follows_are_named(twist_alone):
+    def jagged(L, h):
+        return 0.5, 1, 1 + (L - 15) * (h - 4.2) / 300 + 0.1 * (h % 1)
+
+    found = find_crossings(family(jagged, noise=0.06))
+    assert "no fit holds" in next(each.status for each in found if each.order == 2)
+
+
+@pytest.mark.parametrize("grid", [(2, 3, 4.5, 6), range(1, 8)])
+def test_a_coarse_grid_widens_the_error(twist_alone, grid):
+    few = sigmoid_family(np.random.default_rng(0), 10**6, (12, 16), grid)
+    value, error = find_crossings(few)[0].estimate
+    assert abs(value - true_crossing(12, 16)) < 2 * error < 1
+
+
+def test_rounding_is_no_error_bar(no_figures, capsys):
+    write(
+        "a.h5", f"{SMALL} -mbl_samples 20", lambda _, index: {"S": 1.522144258388 + 1e-15 * index}
+    )
+    analyze.main(["a.h5"])
+    assert "1.5221" in capsys.readouterr().out.split() and float(table("summary")[0]["S_err"]) == 0
+
+
+def test_every_task_of_a_farm_does_its_own_analysis(no_figures, monkeypatch, capsys):
+    for name, value in (("SLURM_PROCID", "2"), ("SLURM_STEP_NUM_TASKS", "4"), ("HOME", Path.cwd())):
+        monkeypatch.setenv(name, str(value))
+    write("a.h5", SMALL)
+    assert analyze.main(["~/a.h5", "--out=~/analysis"]) == 0
+    assert "Written to" in capsys.readouterr().out and len(table("summary")) == 1
 
 
 @pytest.mark.parametrize("gap", [0, 0.01])
 def test_curves_that_do_not_cross_say_so(gap):
-    crossings = find_crossings(family(lambda L, h: (0.5 + gap * L, L * (1 + gap * L), h + gap * L)))
-    assert all(math.isnan(crossing.estimate.value) for crossing in crossings)
-    assert all("no crossing" in c.status for c in crossings if math.inf > c.L)
+    found = find_crossings(family(lambda L, h: (0.5 + gap * L, L * (1 + gap * L), h + gap * L)))
+    assert all(math.isnan(crossing.estimate.value) for crossing in found)
+    assert all("no crossing" in c.status for c in found if math.inf > c.L)
 
 
 def test_exponents():

@@ -17,6 +17,7 @@ from slepc_mbl.storage.schema import point_order
 
 QUANTITIES = ("r", "S", "z2")
 _RESAMPLINGS = 400
+_ROUNDING = 1e-11  # samples that differ by less, relative to their size, are the same sample
 _MODEL = ("boundary", "delta", "sector", "disorder")
 
 
@@ -51,6 +52,8 @@ class Ensemble:
         values = self.means[QUANTITIES.index(quantity)]
         values = values[np.isfinite(values)]
         error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
+        if len(values) > 1 and np.ptp(values) <= _ROUNDING * max(np.abs(values).max(), 1e-3):
+            error = 0.0
         return Estimate(float(values.mean()) if len(values) else math.nan, float(error))
 
     def resampled(self, quantity: str) -> np.ndarray:
@@ -60,8 +63,9 @@ class Ensemble:
     @cached_property
     def _resampled(self) -> np.ndarray:
         random = np.random.default_rng(list(str(self.point).encode()))
-        draws = (random.integers(self.samples, size=self.samples) for _ in range(_RESAMPLINGS))
-        return np.array([_finite_mean(self.means.take(draw, axis=1), axis=1) for draw in draws])
+        batches = np.array_split(range(_RESAMPLINGS), min(_RESAMPLINGS, 1 + self.samples // 500))
+        draws = (random.integers(self.samples, size=(len(some), self.samples)) for some in batches)
+        return np.hstack([_finite_mean(self.means.take(draw, axis=1), axis=2) for draw in draws]).T
 
 
 def refuse_mixed_models(files: dict[str, Results]) -> None:

@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 
 from slepc_mbl.analysis.crossings import Crossing
 from slepc_mbl.analysis.curves import Curve, Family
+from slepc_mbl.analysis.files import replacing
 
 R_GOE = 0.5307  # Atas et al., as quoted by Kutsuzawa and Todo
 R_POISSON = 2 * math.log(2) - 1
@@ -174,4 +175,5 @@ def write_figures(folder: Path, suffix: str, family: Family, crossings: list[Cro
             figure = Figure(figsize=(3.4, 2.6), layout="constrained")
             paint(figure.add_subplot())
             for extension in ("png", "pdf"):
-                figure.savefig(folder / f"{name}{suffix}.{extension}", dpi=300)
+                with replacing(folder / f"{name}{suffix}.{extension}") as draft:
+                    figure.savefig(draft, dpi=300)

@@ -11,8 +11,10 @@ from pathlib import Path
 from slepc_mbl.analysis.averages import QUANTITIES, Ensemble, Estimate
 from slepc_mbl.analysis.crossings import Crossing
 from slepc_mbl.analysis.curves import Family
+from slepc_mbl.analysis.files import replacing
 
 _REASONS_TO_PRINT = 3
+_MOST_DECIMALS = 7
 
 
 def _shown(estimate: Estimate) -> str:
@@ -20,7 +22,9 @@ def _shown(estimate: Estimate) -> str:
         return "-"
     if not estimate.error > 0:
         return f"{estimate.value:.5g}"
-    digits = min(12, max(0, 1 - math.floor(math.log10(estimate.error))))
+    digits = max(0, 1 - math.floor(math.log10(estimate.error)))
+    if digits > _MOST_DECIMALS:
+        return f"{estimate.value:.5g} +- {estimate.error:.1e}"
     return f"{estimate.value:.{digits}f} +- {estimate.error:.{digits}f}"
 
 
@@ -83,12 +87,14 @@ def crossing_lines(family: Family, crossings: list[Crossing]) -> list[str]:
     for crossing in crossings:
         name = f"h_c{crossing.order}(L={crossing.L:g})"
         found = _shown(crossing.estimate) if crossing.status == "ok" else crossing.status
+        if crossing.window is not None:
+            found += "   (h from {:g} to {:g})".format(*crossing.window)
         lines.append(f"  {crossing.quantity:4} {name:12} {found}")
     return lines
 
 
 def _write(path: Path, header: str, rows: Iterable[Sequence[object]]) -> None:
-    with open(path, "w", newline="", encoding="utf-8") as stream:
+    with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(header.split(","))
         writer.writerows(["nan" if cell is None else cell for cell in row] for row in rows)
@@ -111,9 +117,12 @@ def write_csv_files(
     )
     _write(
         folder / "crossings.csv",
-        "quantity,order,L,h_c,h_c_err,status,epsilon,target",
+        "quantity,order,L,h_c,h_c_err,status,epsilon,target,h_low,h_high,chi2,dof",
         (
-            (c.quantity, c.order, f"{c.L:g}", *c.estimate, c.status, family.epsilon, family.target)
+            (
+                *(c.quantity, c.order, f"{c.L:g}", *c.estimate, c.status),
+                *(family.epsilon, family.target, *(c.window or (None, None)), *c.misfit),
+            )
             for family, found in crossings.items()
             for c in found
         ),
