@@ -6,6 +6,8 @@ Importing this package starts neither PETSc nor MPI; the names that need them lo
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from slepc_mbl.errors import numpy_mismatch as _numpy_mismatch
+
 if TYPE_CHECKING:
     from slepc_mbl.api import hamiltonian, solve
     from slepc_mbl.errors import ConvergenceError
@@ -29,4 +31,9 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    try:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    except (ImportError, ValueError) as error:
+        if message := _numpy_mismatch(error):
+            raise ImportError(message) from error
+        raise

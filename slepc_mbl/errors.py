@@ -1,6 +1,7 @@
 """The failures that users are told about, each with its cause and its mend."""
 
 import errno
+import re
 
 
 class InputError(ValueError):
@@ -22,6 +23,19 @@ def lost_output(error: BaseException) -> str | None:
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"Our output can't be written: {error.strerror}. Send it to a disk with room."
     return None
+
+
+def numpy_mismatch(error: BaseException) -> str | None:
+    """The message, if the error is that of importing a library built for another NumPy."""
+    if not re.search(r"numpy\.\w+ size changed|multiarray failed to import|_ARRAY_API", str(error)):
+        return None
+    from numpy import __version__ as version
+
+    wanted = "numpy>=2" if version.startswith("1.") else "numpy<2"
+    return (
+        f"A library such as petsc4py was built for another NumPy than {version}, which is "
+        f'installed. Run `pip install "{wanted}"`, or rebuild that library.'
+    )
 
 
 def root_cause(error: BaseException) -> BaseException:

@@ -3,11 +3,13 @@
 import sys
 import warnings
 
+from slepc_mbl.machine.streams import print_any_text
 from slepc_mbl.machine.threads import preset_one_blas_thread
 
 
 def main() -> int:
     preset_one_blas_thread()
+    print_any_text()
     # mpi4py would say this on every rank; read_settings says it once.
     warnings.filterwarnings("ignore", "suspicious MPI execution environment")
     # Imported only now: these load NumPy and start MPI.

@@ -98,6 +98,30 @@ def test_error_on_one_rank_ends_them_all(rank, sharing):
     assert output.count("Error: Out of memory") == 1 and "Traceback" not in output
 
 
+def test_names_outside_ascii_in_an_ascii_locale():
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    Path("a.opts").write_text("-mbl_output désordre.h5", encoding="utf-8")
+    Path("é.txt").write_text("0.5 1.5 2.1 0.3")
+    output = run("-options_file a.opts -mbl_fields_file é.txt -log_view :lög", env=locale)
+    assert "désordre.h5" in output and len(slepc_mbl.load("désordre.h5")) == 1
+    assert Path("lög").exists()
+
+
+def test_disabled_compiler_is_named():
+    refused("-mbl_L 6", "unset NUMBA_DISABLE_JIT", env={"NUMBA_DISABLE_JIT": "1"})
+
+
+def test_petsc4py_built_for_another_numpy_is_named():
+    Path("stale/petsc4py").mkdir(parents=True)
+    Path("stale/petsc4py/__init__.py").write_text(
+        "raise ValueError('numpy.dtype size changed, may indicate binary incompatibility')"
+    )
+    stale = {"PYTHONPATH": os.path.abspath("stale")}
+    refused("-mbl_L 6", "built for another NumPy", "pip install", env=stale)
+    output = python(["-c", "import slepc_mbl; slepc_mbl.solve"], status=1, env=stale)
+    assert output.splitlines()[-1].startswith("ImportError: A library such as petsc4py")
+
+
 def test_one_blas_thread_unless_the_user_chooses():
     script = """
 import sys, threadpoolctl, slepc_mbl.run

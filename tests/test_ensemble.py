@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import signal
 import time
 from contextlib import suppress
@@ -125,7 +126,9 @@ def test_signal_to_the_launcher(number):
     with started(run_arguments(ENDLESS), 3) as job:
         wait_for(lambda: finished() > 3)
         job.send_signal(number)
-        assert len(last_words(job)) <= 1  # Open MPI 5 passes on no output after a signal
+        (message,) = last_words(job)
+    assert re.search(r"Stopped by SIG(TERM|INT)\. The finished samples are in a\.h5", message)
+    assert "to resume" in message and os.listdir() == ["a.h5"]
 
 
 @pytest.mark.parametrize("ranks", [1, 3])

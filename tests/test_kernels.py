@@ -98,6 +98,23 @@ def test_read_only_install_compiles_once_for_all_ranks_and_runs(read_only_instal
     assert "compilers: 0" in python(["-c", COMPILE], env=env)
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_cut_cache_is_compiled_again(suffix):
+    script = f"""
+import pathlib
+from slepc_mbl.kernels import arrays
+for _ in range(3):
+    total = np.ones(2)
+    arrays.add_multiple(total, 2.0, np.ones(2))
+    assert total.tolist() == [3, 3]
+    (file,) = pathlib.Path("cache").rglob("*.{suffix}")
+    assert file.stat().st_size > 20
+    file.write_bytes(file.read_bytes()[:20])
+    arrays._compiled_add.cache_clear()
+"""
+    python(["-c", "import numpy as np" + script], env={"NUMBA_CACHE_DIR": "cache"})
+
+
 def test_kernel_compiles_with_nowhere_to_cache(read_only_install):
     env = {"XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}
     assert "compilers: 1" in python(["-c", COMPILE], env=env)

@@ -164,3 +164,11 @@ def test_file_is_readable_but_locked_while_a_job_writes():
     with pytest.raises(InputError, match=f"Another job .process {os.getpid()}"):
         open_writer("a.h5", SMALL)
     writer.close()
+
+
+@pytest.mark.parametrize("locking", [None, True, False, "best-effort"])
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_file_loads_while_h5py_has_it_open(mode, locking):
+    write("a.h5", "-mbl_L 6 -eps_nev 4")
+    with h5py.File("a.h5", mode, locking=locking):
+        assert [sample.L for sample in load("a.h5")] == [6]

@@ -16,7 +16,7 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from slepc_mbl.errors import InputError, StorageError, lost_output, root_cause
-from slepc_mbl.machine.launcher import place_in_launch, terminal
+from slepc_mbl.machine.launcher import last_resort, place_in_launch
 from slepc_mbl.options.table import OPTIONS
 
 _PETSC_OUT_OF_MEMORY = 55
@@ -103,8 +103,8 @@ class Ending:
         with contextlib.suppress(OSError):  # the disk may be why we are here
             state = self.wind_up()
         with contextlib.suppress(OSError):  # the other ranks must be ended all the same
-            line = f"{message} {state}".rstrip().encode(errors="backslashreplace") + b"\n"
-            os.write(screen.fileno() if interrupted and (screen := terminal()) else 2, line)
+            line = f"{message} {state}".rstrip().encode(errors="surrogateescape") + b"\n"
+            os.write(last_resort() if interrupted else 2, line)
 
     def _stop(self, status: int, message: str, abort: bool) -> NoReturn:
         for number in self._stop_signals:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
-from slepc_mbl.errors import InputError
+from slepc_mbl.errors import InputError, numpy_mismatch
 from slepc_mbl.machine.gpus import count_gpus, petsc_defaults
 from slepc_mbl.machine.launcher import place_in_launch
 from slepc_mbl.machine.ranks import from_root, place_on_node
@@ -67,7 +67,11 @@ def start_petsc(settings: Settings) -> None:
         petsc4py.init(["slepc_mbl.run", *as_arguments(options)])
         from petsc4py import PETSc
         from slepc4py import SLEPc  # noqa: F401
-    except ImportError as error:
+    except (ImportError, ValueError) as error:
+        if message := numpy_mismatch(error):
+            raise InputError(message) from None
+        if not isinstance(error, ImportError):
+            raise
         raise InputError(
             f"petsc4py and slepc4py can't be loaded ({error}). Run run/setup, then "
             "`source .venv/bin/activate`."
@@ -75,3 +79,6 @@ def start_petsc(settings: Settings) -> None:
     for name in OPTIONS:
         PETSc.Options().hasName(name)  # marks it as used, for -options_left
     _refuse_missing_plugins(settings.options)
+    from slepc_mbl.kernels.jit import require_compiler
+
+    require_compiler()

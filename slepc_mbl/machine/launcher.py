@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import signal
 import sys
@@ -30,6 +31,26 @@ def place_in_launch(environment: Mapping[str, str] = os.environ) -> tuple[int, i
     return 0, 1
 
 
+def _launcher() -> psutil.Process | None:
+    """The outermost one, where it started us directly."""
+    parents = psutil.Process().parents()
+    launchers = list(takewhile(lambda parent: parent.name().startswith(_LAUNCHERS), parents))
+    return launchers[-1] if launchers else None
+
+
+def last_resort() -> int:
+    """A descriptor whose output reaches the user after a signal.
+
+    Once it is signalled, Open MPI 5's launcher passes on nothing, so we append to its own errors.
+    """
+    if screen := terminal():
+        return screen.fileno()
+    with contextlib.suppress(OSError, psutil.Error):
+        if (launcher := _launcher()) and launcher.name().startswith("prterun"):
+            return os.open(f"/proc/{launcher.pid}/fd/2", os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK)
+    return 2
+
+
 @cache
 def terminal() -> TextIO | None:
     """The user's terminal, if errors go to one.
@@ -38,11 +59,9 @@ def terminal() -> TextIO | None:
     such as a progress bar, and passes on nothing after Ctrl-C.
     """
     try:
-        parents = psutil.Process().parents()
-        launchers = list(takewhile(lambda parent: parent.name().startswith(_LAUNCHERS), parents))
-        if not launchers:
+        if (launcher := _launcher()) is None:
             return sys.stderr if sys.stderr.isatty() else None
-        device = os.readlink(f"/proc/{launchers[-1].pid}/fd/2")
+        device = os.readlink(f"/proc/{launcher.pid}/fd/2")
         if not device.startswith(("/dev/pts", "/dev/tty")):
             return None
         descriptor = os.open(device, os.O_WRONLY | os.O_NOCTTY)

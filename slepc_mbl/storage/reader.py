@@ -127,4 +127,4 @@ def _attribute(value: Any) -> Any:
 
 def load(path: str | os.PathLike[str]) -> Results:
     """The finished samples of a results file, as a sequence."""
-    return Results(Path(path))
+    return Results(Path(os.path.expanduser(path)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -113,6 +114,8 @@ def _why_unreadable(path: Path, error: OSError) -> str:
         return "is empty, so it holds no results. Remove it, or copy it again from its source"
     if not b"\x89HDF\r\n\x1a\n".startswith(signature):
         return "is not a slepc_mbl results file. Choose another file"
+    if re.search("already open|unable to lock", str(error)):
+        return "is open for writing in another program. Close it there"
     cause = "truncated" if "truncated" in str(error) else "truncated or damaged"
     return f"is {cause}. Copy it again from its source"
 
@@ -121,11 +124,22 @@ def damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is damaged ({error.args[-1]}). Copy it again from its source.")
 
 
+def _open(path: Path) -> h5py.File:
+    """Where this process has the file open already, HDF5 insists on the same kind of locking."""
+    for locking in (False, "best-effort", True):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "locking" not in str(error):
+                raise
+    return h5py.File(path, "r")
+
+
 @contextmanager
 def open_results(path: Path) -> Iterator[h5py.File]:
     """For reading. Safe beside a running job, which never changes a file's structure in place."""
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = _open(path)
     except OSError as error:
         raise InputError(f"{path} {_why_unreadable(path, error)}.") from None
     with file:
