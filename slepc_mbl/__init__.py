@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from slepc_mbl.errors import numpy_mismatch as _numpy_mismatch
 
 if TYPE_CHECKING:
+    from slepc_mbl.any_matrix import eigsh
     from slepc_mbl.api import hamiltonian, solve
     from slepc_mbl.errors import ConvergenceError
     from slepc_mbl.model.chain import Chain
@@ -16,12 +17,13 @@ if TYPE_CHECKING:
     from slepc_mbl.storage.reader import load
 
 __version__ = "0.1.0"
-__all__ = ["Chain", "ConvergenceError", "RowNormPC", "hamiltonian", "load", "solve"]
+__all__ = ["Chain", "ConvergenceError", "RowNormPC", "eigsh", "hamiltonian", "load", "solve"]
 
 _HOMES = {
     "Chain": "model.chain",
     "ConvergenceError": "errors",
     "RowNormPC": "plugin.rownorm",
+    "eigsh": "any_matrix",
     "hamiltonian": "api",
     "load": "storage.reader",
     "solve": "api",

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from slepc_mbl.analysis import summary as tables
-from slepc_mbl.analysis.averages import Ensemble, merge, refuse_mixed_models
+from slepc_mbl.analysis.averages import Ensemble, merge
 from slepc_mbl.analysis.crossings import Crossing, Window, find_crossings
 from slepc_mbl.analysis.curves import Family, families
 from slepc_mbl.analysis.figures import write_figures
+from slepc_mbl.analysis.models import refuse_mixed_models
 from slepc_mbl.errors import InputError, lost_output
 from slepc_mbl.machine.streams import print_any_text
 from slepc_mbl.storage.reader import load

@@ -13,13 +13,15 @@ from slepc_mbl.ensemble.pipeline import caveats, solve_sample
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.ranks import agreed
 from slepc_mbl.machine.threads import one_blas_thread
+from slepc_mbl.model.bonds import pieces_notice
 from slepc_mbl.model.chain import Chain, count_up_spins
+from slepc_mbl.model.outline import stored_entries
 from slepc_mbl.options import unheeded
 from slepc_mbl.options.table import OPTIONS, parse_option, request_from
 from slepc_mbl.parallel.device import Device
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.select import select_device, survey
-from slepc_mbl.plugin.chain_operator import ChainOperator, Communicator, as_mpi
+from slepc_mbl.plugin.chain_operator import Communicator, as_mpi, operator_of
 from slepc_mbl.plugin.database import all_options, unused_options
 from slepc_mbl.request import SHIFT_INVERT, Request
 from slepc_mbl.sample import Sample
@@ -34,7 +36,11 @@ def _warn(notices: Iterable[str]) -> None:
 
 
 def _agreed_request(
-    function: str, chain: Chain, arguments: Mapping[str, object], comm: MPI.Intracomm
+    function: str,
+    chain: Chain,
+    arguments: Mapping[str, object],
+    comm: MPI.Intracomm,
+    vectors: bool = False,
 ) -> tuple[Request, Device, list[str]]:
     """Collective. `arguments` go by the names of the options that they beat."""
     options = all_options()
@@ -46,6 +52,8 @@ def _agreed_request(
                 "slepc_mbl.Chain(fields)."
             )
         request = request_from(options | {name: str(value) for name, value in arguments.items()})
+        wanted = vectors or parse_option(options, "mbl_save_vectors")
+        request = replace(request, returns_vectors=bool(wanted))
         fallback = parse_option(options, "mbl_cpu_fallback")
         for_petsc = {
             f"-{name}": value
@@ -67,7 +75,8 @@ def _unheeded_by_solver(request: Request, epsilon: float) -> list[str]:
     options = all_options()
     notices = list(unheeded.overridden(options, request))
     if request.target is not None and epsilon != Request.epsilon:
-        notices.append("The argument epsilon is ignored, since -eps_target sets the target.")
+        option = unheeded.target_option(request)
+        notices.append(f"The argument epsilon is ignored, since {option} sets the target.")
     unused = unused_options(name for name in options if name.startswith(unheeded.SOLVER_PREFIXES))
     return notices + [
         f"-{name} was not used by solve. Check its spelling, and the solver."
@@ -77,13 +86,17 @@ def _unheeded_by_solver(request: Request, epsilon: float) -> list[str]:
 
 
 def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
-    """H in the chain's sector. Collective on `comm` (by default, all ranks).
+    """H in the chain's sector, as a matrix that the caller destroys.
 
-    The options `-mbl_mat_type` and `-mbl_device` apply. The caller destroys the matrix.
+    The options `-mbl_mat_type` and `-mbl_device` apply.
+
+    Args:
+        chain: The same on all ranks of `comm`.
+        comm: The ranks that share the matrix, and all make this call; by default all ranks.
     """
     comm = as_mpi(comm)
     request, device, notices = _agreed_request("hamiltonian", chain, {}, comm)
-    operator = ChainOperator(chain, comm)
+    operator = operator_of(chain, comm)
     matrix = operator.assembled() if request.mat_type == "aij" else operator.matrix(device, Meter())
     _warn(notices)
     return matrix
@@ -96,23 +109,37 @@ def solve(
     solver: str = SHIFT_INVERT,
     comm: Communicator = None,
     tol: float | None = None,
+    vectors: bool = False,
 ) -> Sample:
     """The `nev` levels nearest E_min + epsilon (E_max − E_min), checked and measured.
 
-    Collective on `comm` (by default, all ranks), and every rank gets the whole result. `solver` is
-    "sinvert" or "chebyshev". `tol` bounds every residual, and is by default `-eps_tol`, or 1e-9.
-    PETSc's options set all else, such as `-eps_target` and `-mbl_observables`. Raises
-    `ConvergenceError` rather than return pairs that fail their checks.
+    Every rank gets the whole result. PETSc's options set all else, such as `-eps_target`,
+    `-mbl_target` and `-mbl_observables`; one that can't be heeded gets a warning.
+
+    Args:
+        chain: The same on all ranks of `comm`, as are the other arguments.
+        nev: The number of eigenpairs.
+        epsilon: The target's place in the spectrum, from 0 to 1.
+        solver: "sinvert", or "chebyshev" for the much faster block solver.
+        comm: The ranks that share the work, and all make this call; by default all ranks.
+        tol: A bound on every residual ‖Hψ − Eψ‖; by default `-eps_tol`, or 1e-9.
+        vectors: Fill the sample's `vectors`, a row for each eigenstate, and the `basis` states that
+            their columns stand for. `-mbl_save_vectors` does the same.
+
+    Raises:
+        ValueError: For bad input, or ranks that disagree.
+        ConvergenceError: In place of pairs that fail their checks.
     """
     arguments: dict[str, object] = {"eps_nev": nev, "mbl_epsilon": epsilon, "mbl_solver": solver}
     if tol is not None:
         arguments["eps_tol"] = tol
     comm = as_mpi(comm)
-    request, device, notices = _agreed_request("solve", chain, arguments, comm)
+    request, device, notices = _agreed_request("solve", chain, arguments, comm, vectors)
     used = replace(request, device=device.name)
-    job = Job(chain.L, count_up_spins(chain.L, chain.sz), used)
+    job = Job(chain.L, count_up_spins(chain.L, chain.sz), used, stored_entries(chain))
     fewest_ranks(job, survey(comm, device), [comm.size])
     with one_blas_thread():
         sample = solve_sample(chain, used, device, comm, Meter())
+    notices += pieces_notice(chain.all_couplings, chain.L)
     _warn(notices + _unheeded_by_solver(request, epsilon) + caveats(sample, request.nev))
     return sample

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import json
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from slepc_mbl.model.bonds import Bonds, chain_bonds, merged
 from slepc_mbl.model.chain import Chain, count_up_spins
-from slepc_mbl.model.disorder import draw_fields
+from slepc_mbl.model.disorder import draw_bond_factors, draw_fields
 
 GIVEN_FIELDS = "given"
 LOWEST_SECTOR = "lowest"
+
+
+@lru_cache
+def _couplings(L: int, given: str, boundary: str, delta: float, j2: float, delta2: float) -> Bonds:
+    return (
+        merged(json.loads(given), delta) if given else chain_bonds(L, boundary, delta, j2, delta2)
+    )
 
 
 class Physics(NamedTuple):
@@ -26,6 +36,10 @@ class Physics(NamedTuple):
     nev: int
     observables: str  # joined by commas
     save_vectors: bool
+    j2: float = 0.0
+    delta2: float = 0.0
+    bond_disorder: float = 0.0
+    bonds: str = ""  # given ones, as JSON
 
     @property
     def sz(self) -> float | None:
@@ -34,6 +48,10 @@ class Physics(NamedTuple):
     @property
     def extras(self) -> list[str]:
         return self.observables.split(",") if self.observables else []
+
+    def couplings(self, L: int) -> Bonds:
+        """Before any disorder."""
+        return _couplings(L, self.bonds, self.boundary, self.delta, self.j2, self.delta2)
 
     def dimension(self, L: int) -> int:
         return math.comb(L, count_up_spins(L, self.sz))
@@ -45,7 +63,7 @@ class Point(NamedTuple):
     L: int
     h: float | None  # None for given fields without a label
     epsilon: float | None
-    target: float | None = None
+    target: float | str | None = None  # an energy, or "mean"
 
     def __str__(self) -> str:
         return ",".join(
@@ -67,4 +85,10 @@ class Campaign:
         else:
             assert point.h is not None
             fields = draw_fields(physics.seed, point.L, point.h, physics.disorder, index)
-        return Chain(fields, physics.boundary, physics.delta, physics.sz)
+        if not (physics.j2 or physics.bonds or physics.bond_disorder):
+            return Chain(fields, physics.boundary, physics.delta, physics.sz)
+        couplings = np.array(physics.couplings(point.L)).reshape(-1, 4)
+        couplings[:, 2:] *= draw_bond_factors(
+            physics.seed, point.L, point.h, physics.bond_disorder, index, len(couplings)
+        )[:, None]
+        return Chain(fields, physics.boundary, physics.delta, physics.sz, couplings)

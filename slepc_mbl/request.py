@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 SHIFT_INVERT, BLOCK = "sinvert", "chebyshev"  # as users name them
 DEFAULT_TOL = 1e-9
+MEAN = "mean"  # as a target: Tr H / n
 
 
 class Traits(NamedTuple):
@@ -41,7 +42,7 @@ TRAITS = {
 class Request:
     nev: int = 50
     epsilon: float = 0.5
-    target: float | None = None  # an absolute energy, in place of epsilon
+    target: float | str | None = None  # an absolute energy or MEAN, in place of epsilon
     tol: float = DEFAULT_TOL
     solver: str = SHIFT_INVERT
     mat_type: str = "shell"
@@ -49,7 +50,14 @@ class Request:
     basis_memory: str = "device"
     factorizes: bool = False  # the user's preconditioner is a direct solver
     observables: tuple[str, ...] = ()
+    bounds_may_be_rough: bool = False  # since the edges of the spectrum are no part of the result
+    returns_vectors: bool = False  # whole, on every rank
     needs_small_amplitudes: bool = False  # so solvers aim at the default tolerance or better
+
+    def target_energy(self, at_epsilon: float, mean: float) -> float:
+        if self.target is None:
+            return at_epsilon
+        return mean if self.target == MEAN else float(self.target)
 
     @property
     def traits(self) -> Traits:

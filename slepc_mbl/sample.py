@@ -12,9 +12,10 @@ class Sample:
     """Arrays have a row for each eigenstate, in ascending order of energy.
 
     `h` is NaN where the fields were given rather than drawn. `observables` maps the names of the
-    extras that were asked for to their values. A sample read from a file with saved vectors has
+    extras that were asked for to their values. Where they were asked for, a sample has
     `vectors`, and the `basis` states that their columns stand for. `scheme` says how the block
-    solver went about it, and is empty for other methods.
+    solver went about it, and is empty for other methods. `couplings` has a row (i, j, J_xy, J_z)
+    for each bond, with sites counted from 0.
     """
 
     L: int
@@ -35,6 +36,7 @@ class Sample:
     seconds: float
     method: str
     scheme: str = ""
+    couplings: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
     observables: dict[str, np.ndarray] = field(default_factory=dict)
     vectors: np.ndarray | None = None
     basis: np.ndarray | None = None

@@ -16,21 +16,24 @@ def at_site(operator, site, L):
 
 
 class Oracle:
-    def __init__(self, fields, boundary="periodic", delta=1.0, sz=None):
+    def __init__(self, fields, boundary="periodic", delta=1.0, sz=None, couplings=None):
         self.L = L = len(fields)
         z = [at_site(SZ, site, L) for site in range(1, L + 1)]
         up = [at_site(RAISE, site, L) for site in range(1, L + 1)]
         full = -sum(field * operator for field, operator in zip(fields, z, strict=True))
-        for i in range(L if boundary == "periodic" else L - 1):
-            j = (i + 1) % L
-            full = full + (up[i] @ up[j].T + up[i].T @ up[j]) / 2 + delta * z[i] @ z[j]
+        if couplings is None:
+            count = L if boundary == "periodic" else L - 1
+            couplings = [(i, (i + 1) % L, 1, delta) for i in range(count)]
+        for left, right, flip, ising in couplings:
+            i, j = int(left), int(right)
+            full = full + flip * (up[i] @ up[j].T + up[i].T @ up[j]) / 2 + ising * z[i] @ z[j]
         self.states = np.flatnonzero(sum(z).diagonal() == (L % 2 / 2 if sz is None else sz))
         self.sparse = full.tocsr()[self.states][:, self.states]
         self.spins = np.column_stack([operator.diagonal()[self.states] for operator in z])
 
     @classmethod
     def of(cls, chain):
-        return cls(chain.fields, chain.boundary, chain.delta, chain.sz)
+        return cls(chain.fields, chain.boundary, chain.delta, chain.sz, chain.couplings)
 
     def matrix(self):
         return self.sparse.toarray()

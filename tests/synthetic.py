@@ -24,11 +24,12 @@ def open_writer(path, line):
 
 
 def made_up(campaign, point, index, r=0.5, S=1.0, z2=0.25):
-    nev = campaign.physics.nev
+    nev, chain = campaign.physics.nev, campaign.chain(point, index)
     return Sample(
         **{"L": point.L, "h": point.h, "epsilon": point.epsilon, "index": index},
         **{"e_min": -1.0, "e_max": 1.0, "target": 0.0, "matvecs": 7, "seconds": 0.1},
-        fields=campaign.chain(point, index).fields,
+        fields=chain.fields,
+        couplings=np.array(chain.all_couplings),
         energies=np.arange(nev) + float(index),
         residuals=np.full(nev, 1e-10),
         entropy=np.broadcast_to(S, nev),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import ensembles, samples, solvers
+from benchmarks import ensembles, models, samples, solvers
 from benchmarks.harness import python
 
 
@@ -19,6 +19,7 @@ _SECTIONS = {
     for section in (
         *(kernels, samples.baseline, samples.accuracy, samples.ranks, solvers.chebyshev),
         *(solvers.sinvert, solvers.preconditioners, solvers.memory),
+        *(models.stored, models.models),
         *(ensembles.ensemble, ensembles.storage, samples.large),
     )
 }

@@ -18,7 +18,6 @@ from slepc_mbl.kernels.step import LANES, Step
 from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.select import select_device
-from slepc_mbl.plugin.assembled import local_rows
 from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.block.leapfrog import Settings, coefficients
@@ -32,7 +31,7 @@ def measure(L: int, device_name: str) -> tuple[object, ...]:
     device = select_device(request, False, MPI.COMM_SELF, print)
     operator = ChainOperator(Chain(draw_fields(0, L, 3.0, "uniform", 0)), MPI.COMM_SELF)
     problem = Problem(operator, request, device, Meter())
-    n, csr = operator.layout.dimension, local_rows(operator.layout)
+    n, csr = operator.layout.dimension, operator.layout.local_rows()
     shell, blocks = problem.matrix, problem.device_blocks
     values = np.random.default_rng(0).normal(size=(LANES, n))
     x, y = shell.createVecs()

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from benchmarks.harness import python, solve, summary, table
 from benchmarks.samples import LOOSE, REPEATS, TIGHT, TOLERANCES, Contender, dimension, runs
 
-_NAMES = {
+NAMES = {
     "chebyshev": "slepc_mbl, block solver",
     "loose": "slepc_mbl, block solver to 1e-5",
     "pardiso": "eigsh + MKL Pardiso",
@@ -32,11 +32,16 @@ def _ours(settings: Namespace) -> str:
     return f"-mbl_device {settings.device}"
 
 
-def _peers(L: int) -> list[str]:
+def direct_solvers() -> list[str]:
+    """Those of the two fastest that are installed."""
     probe = "from petsc4py import PETSc; print(PETSc.Sys.hasExternalPackage('mumps'))"
     present = {"pardiso": find_spec("pypardiso"), "mumps": "True" in python(["-c", probe])}
-    peers = ("pardiso", "mumps", "superlu", "slepc_filter")
-    return [peer for peer in peers if present.get(peer, True) and _LONGEST.get(peer, L) >= L]
+    return [peer for peer, found in present.items() if found]
+
+
+def _peers(L: int) -> list[str]:
+    peers = (*direct_solvers(), "superlu", "slepc_filter")
+    return [peer for peer in peers if _LONGEST.get(peer, L) >= L]
 
 
 def _row(settings: Namespace, L: int, name: str, tol: float, result: Any, ours: Any) -> Any:
@@ -52,7 +57,7 @@ def _row(settings: Namespace, L: int, name: str, tol: float, result: Any, ours: 
             curve = "loose" if tol == LOOSE else name
             print(json.dumps([curve, dimension(L), result["seconds"], result["peak"]]), file=log)
     return (
-        *(L, f"{tol:g}", _NAMES[name], result["seconds"], f"{ratio:.1f}×"),
+        *(L, f"{tol:g}", NAMES[name], result["seconds"], f"{ratio:.1f}×"),
         *(f"{result['peak'] / 1e6:.0f}", f"{result['residual']:.0e}"),
         f"{result['products'] / dimension(L):.3g} n" if result["products"] else "",
         "yes" if agree else "no",
@@ -73,7 +78,7 @@ _HEADER = (
 
 
 def sinvert(settings: Namespace) -> None:
-    """The paper's method beside stock SLEPc (17 min)."""
+    """The paper's method beside stock SLEPc (21 min)."""
 
     def rows() -> Iterator[Any]:
         for L in settings.lengths or (12, 14, 16):
@@ -145,7 +150,7 @@ def memory(settings: Namespace) -> None:
 
 def plot(folder: Path) -> None:
     """The latest figure for each solver and size that the folder has."""
-    latest: dict[str, dict[int, list[float]]] = {name: {} for name in _NAMES}
+    latest: dict[str, dict[int, list[float]]] = {name: {} for name in NAMES}
     for line in (folder / "solvers.jsonl").read_text().splitlines():
         name, n, seconds, peak = json.loads(line)
         latest[name][n] = [seconds, peak / 1e9]
@@ -154,7 +159,7 @@ def plot(folder: Path) -> None:
     for (name, found), marker in zip(latest.items(), "oosD^v<>", strict=True):
         for column, axes in enumerate(panels if found else ()):
             values = [found[n][column] for n in sorted(found)]
-            label = _NAMES[name] if column else None
+            label = NAMES[name] if column else None
             axes.loglog(sorted(found), values, marker=marker, markersize=4, label=label)
     panels[0].set(xlabel="dimension n", ylabel="seconds for 50 pairs, one core")
     panels[1].set(xlabel="dimension n", ylabel="peak memory of the process, GB")

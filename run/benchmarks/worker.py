@@ -26,7 +26,6 @@ from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.parallel.device import CPU
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.select import select_device
-from slepc_mbl.plugin.assembled import local_rows
 from slepc_mbl.plugin.chain_operator import ChainOperator
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.check import check
@@ -57,9 +56,7 @@ def _solve_sinvert(
         problem.set_spectrum(spectrum)
         pairs = check(problem, solve_sinvert(problem))
         seconds = time.perf_counter() - started
-        measure(
-            operator.layout, problem, pairs, name, started
-        )  # peers don't, so it counts for memory alone
+        measure(chain, problem, pairs, name, started)  # peers don't, so it counts for memory alone
     run = {"seconds": seconds, "residual": pairs.residuals.max(), "products": meter.products}
     return [run | {"energies": pairs.energies.tolist()}]
 
@@ -68,7 +65,7 @@ def _solve_peer(name: str, chain: slepc_mbl.Chain, tolerances: list[float]) -> l
     """What the tolerances share is done once, and counts in full for each tolerance."""
     from benchmarks.peers import PEERS
 
-    spectrum, matrix = _spectrum(chain), local_rows(ChainOperator(chain, None).layout)
+    spectrum, matrix = _spectrum(chain), ChainOperator(chain, None).layout.local_rows()
     started = time.perf_counter()
     solve = PEERS[name](matrix, spectrum.centre, spectrum)
     shared = time.perf_counter() - started

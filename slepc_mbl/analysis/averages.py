@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from slepc_mbl.campaign import GIVEN_FIELDS, Point
-from slepc_mbl.errors import InputError
 from slepc_mbl.storage.reader import Results
 from slepc_mbl.storage.schema import point_order
 
 QUANTITIES = ("r", "S", "z2")
 _RESAMPLINGS = 400
 _ROUNDING = 1e-11  # samples that differ by less, relative to their size, are the same sample
-_MODEL = ("boundary", "delta", "sector", "disorder")
 
 
 class Estimate(NamedTuple):
@@ -68,23 +66,15 @@ class Ensemble:
         return np.hstack([_finite_mean(self.means.take(draw, axis=1), axis=2) for draw in draws]).T
 
 
-def refuse_mixed_models(files: dict[str, Results]) -> None:
-    (first_name, first), *others = files.items()
-    for name, results in others:
-        for part in _MODEL:
-            ours, theirs = getattr(first.physics, part), getattr(results.physics, part)
-            if ours != theirs:
-                raise InputError(
-                    f"{first_name} and {name} hold different models: {part} is {ours} in one and "
-                    f"{theirs} in the other. Analyze them apart."
-                )
-
-
 def _identities(results: Results, point: Point, indices: np.ndarray) -> list[Hashable]:
     if results.physics.disorder != GIVEN_FIELDS:
         return [(results.physics.seed, index) for index in indices.tolist()]
-    batches = results.batches(point, ["fields"], indices)
-    return [fields.tobytes() for _, rows in batches for fields in rows["fields"]]
+    names = ["fields"] + ["couplings"] * bool(results.physics.bond_disorder)
+    return [
+        b"".join(rows[name][row].tobytes() for name in names)
+        for batch, rows in results.batches(point, names, indices)
+        for row in range(len(batch))
+    ]
 
 
 def _ensemble(point: Point, sources: list[Results]) -> Ensemble:

@@ -95,7 +95,7 @@ def spread(resampled: np.ndarray) -> float:
 
 
 def families(ensembles: list[Ensemble]) -> list[Family]:
-    by_energy: dict[tuple[float | None, float | None], list[Ensemble]] = {}
+    by_energy: dict[tuple[object, object], list[Ensemble]] = {}
     for ensemble in ensembles:
         if ensemble.samples and ensemble.point.h is not None:
             by_energy.setdefault((ensemble.point.epsilon, ensemble.point.target), []).append(

@@ -33,7 +33,7 @@ def _aligned(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(f"{c!s:>{w}}" for c, w in zip(row, widths, strict=True)) for row in rows]
 
 
-def energy_label(epsilon: float | None, target: float | None) -> str:
+def energy_label(epsilon: float | None, target: float | str | None) -> str:
     return f"epsilon={epsilon}" if target is None else f"target={target}"
 
 

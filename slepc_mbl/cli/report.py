@@ -15,7 +15,7 @@ from slepc4py import SLEPc
 
 from slepc_mbl.analysis.averages import merge
 from slepc_mbl.analysis.summary import failure_lines, summary_lines
-from slepc_mbl.campaign import Campaign
+from slepc_mbl.campaign import Campaign, Physics
 from slepc_mbl.ensemble.plan import Phase
 from slepc_mbl.ensemble.progress import format_seconds
 from slepc_mbl.machine.resources import format_bytes
@@ -49,10 +49,21 @@ def run_record(settings: Settings, device: str) -> dict[str, str]:
     }
 
 
+def _model_words(physics: Physics) -> str:
+    words = [f"XXZ chain: {physics.boundary}, delta = {physics.delta:g}"]
+    if physics.bonds:
+        words = ["XXZ spins: given bonds"]
+    if physics.j2:
+        words.append(f"J2 = {physics.j2:g}, delta2 = {physics.delta2:g}")
+    if physics.bond_disorder:
+        words.append(f"bond disorder {physics.bond_disorder:g}")
+    return ", ".join(words)
+
+
 def plan_lines(campaign: Campaign, request: Request, phases: list[Phase], ranks: int) -> list[str]:
     physics = campaign.physics
     lines = [
-        f"XXZ chain: {physics.boundary}, delta = {physics.delta:g}, {physics.disorder} fields. "
+        f"{_model_words(physics)}, {physics.disorder} fields. "
         f"{request.nev} pairs by {request.solver}, on {ranks} {request.device} rank(s)."
     ]
     for phase in phases:

@@ -12,10 +12,11 @@ from slepc_mbl.model.chain import Chain
 from slepc_mbl.observables import EXTRAS, diagonal, entanglement
 from slepc_mbl.observables.eigenstates import Eigenstates
 from slepc_mbl.observables.levels import gap_ratios, unresolved_gaps
-from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import Device
+from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.plugin.chain_operator import ChainOperator, Communicator
+from slepc_mbl.parallel.sector import Sector
+from slepc_mbl.plugin.chain_operator import Communicator, as_mpi, operator_of
 from slepc_mbl.request import DEFAULT_TOL, Request
 from slepc_mbl.sample import Sample
 from slepc_mbl.solvers.dispatch import find_eigenpairs
@@ -24,14 +25,15 @@ from slepc_mbl.solvers.ritz import level_errors
 
 
 def measure(
-    layout: ChainLayout, problem: Problem, pairs: Eigenpairs, method: str, started: float
+    chain: Chain, problem: Problem, pairs: Eigenpairs, method: str, started: float
 ) -> Sample:
-    chain, request = layout.chain, problem.request
+    layout, request = problem.layout, problem.request
+    sector = Sector(chain, layout.comm)
     energies, residuals, vectors = pairs.energies, pairs.residuals, pairs.vectors
     eigenstates = Eigenstates(
         chain.L,
-        layout.basis.up_spins,
-        layout.states(),
+        sector.basis.up_spins,
+        sector.states(),
         vectors,
         layout.comm.size,
         layout.sum,
@@ -59,6 +61,9 @@ def measure(
         seconds=time.perf_counter() - started,
         method=method,
         scheme=pairs.scheme,
+        couplings=np.array(chain.all_couplings).reshape(-1, 4),
+        vectors=layout.whole(vectors) if request.returns_vectors else None,
+        basis=layout.whole(sector.states()[None])[0] if request.returns_vectors else None,
     )
 
 
@@ -68,14 +73,14 @@ def solve_sample(
     device: Device,
     comm: Communicator,
     meter: Meter,
-    use_vectors: Callable[[ChainLayout, np.ndarray], None] | None = None,
+    use_vectors: Callable[[Layout, np.ndarray], None] | None = None,
 ) -> Sample:
     """Collective; every rank gets the result. The vectors are valid only during `use_vectors`."""
     started = time.perf_counter()
-    operator = ChainOperator(chain, comm)
+    operator = operator_of(chain, as_mpi(comm))
     with Problem(operator, request, device, meter) as problem:
         method, pairs = find_eigenpairs(problem)
-        sample = measure(operator.layout, problem, pairs, method, started)
+        sample = measure(chain, problem, pairs, method, started)
         if use_vectors is not None:
             use_vectors(operator.layout, pairs.vectors)
     return sample

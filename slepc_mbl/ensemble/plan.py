@@ -13,7 +13,7 @@ from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.resources import Machine
 from slepc_mbl.model.chain import count_up_spins
-from slepc_mbl.model.outline import outline_of
+from slepc_mbl.model.outline import outline_of, stored_entries
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.planning import fewest_ranks, forecast, memory
 from slepc_mbl.solvers.sizing import Forecast, Job
@@ -71,8 +71,8 @@ def fewest_ranks_by_length(
             "running. Change it, or mpirun's -n."
         )
     choices = [chosen] if chosen else range(1, machine.ranks + 1)
-    lengths = dict.fromkeys(point.L for point in campaign.points)
-    jobs = [Job(L, count_up_spins(L, campaign.physics.sz), request) for L in lengths]
+    chains = (campaign.chain(point, 0) for point in {p.L: p for p in campaign.points}.values())
+    jobs = [Job(c.L, count_up_spins(c.L, c.sz), request, stored_entries(c)) for c in chains]
     return {job: fewest_ranks(job, machine, choices) for job in jobs}
 
 

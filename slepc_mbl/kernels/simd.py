@@ -40,7 +40,9 @@ class Registers:
         return Register(self, ir.Constant(self.kind, [self.scalar(value) for value in values]))
 
     def broadcast(self, address: Any, entry: int = 0) -> Register:
-        scalar = self.builder.load(self.pointer(address, entry, self.scalar))
+        return self.splat(self.builder.load(self.pointer(address, entry, self.scalar)))
+
+    def splat(self, scalar: Any) -> Register:
         first = self.builder.insert_element(ir.Constant(self.kind, None), scalar, INDEX(0))
         return Register(self, first).shuffled([0] * self.width)
 

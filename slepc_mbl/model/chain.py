@@ -1,18 +1,25 @@
-"""One disorder realization of the XXZ chain, in one magnetization sector."""
+"""One disorder realization of XXZ spins, on a chain or on any bonds, in one Sz sector."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.model.bonds import (
+    BOUNDARIES,
+    MAX_COUPLING,
+    Bonds,
+    as_uniform_chain,
+    chain_bonds,
+    checked,
+)
 
 MAX_SITES = 62  # a basis state is the bits of one signed 64-bit integer
-MAX_COUPLING = 1e12  # beyond it, rounding of the diagonal swallows the exchange term
-BOUNDARIES = ("periodic", "open")
 
 
 def count_up_spins(L: int, sz: float | None) -> int:
@@ -33,12 +40,24 @@ def count_up_spins(L: int, sz: float | None) -> int:
 
 @dataclass(frozen=True, init=False, eq=False)
 class Chain:
-    """H = Σ_bonds (SxSx + SySy + delta SzSz) − Σ_j fields[j] Sz_j, at total Sz = `sz`."""
+    """H = Σ_bonds [J_xy (SxSx + SySy) + J_z SzSz] − Σ_j fields[j] Sz_j, at one total Sz.
+
+    Args:
+        fields: One for each site.
+        boundary: "periodic" or "open", for the uniform chain's bonds.
+        delta: The uniform chain has J_xy = 1 and J_z = delta.
+        sz: The total Sz; by default 0, or 0.5 for an odd number of sites.
+        couplings: Bonds in place of the uniform chain's: (i, j, J_xy, J_z) each, with sites counted
+            from 0. J_z may be left out, and is then delta × J_xy. Repeated bonds add up. Where
+            they make up a uniform chain, they set `boundary` and `delta`, and the attribute
+            `couplings` is None.
+    """
 
     fields: np.ndarray
     boundary: str
     delta: float
     sz: float
+    couplings: Bonds | None
 
     def __init__(
         self,
@@ -46,6 +65,7 @@ class Chain:
         boundary: str = "periodic",
         delta: float = 1.0,
         sz: float | None = None,
+        couplings: Iterable[Sequence[float]] | None = None,
     ) -> None:
         values = np.asarray(fields)
         if values.ndim != 1 or values.dtype.kind not in "iuf":
@@ -60,16 +80,22 @@ class Chain:
             )
         if boundary not in BOUNDARIES:
             raise InputError(f"The boundary is {boundary!r}: use 'periodic' or 'open'.")
+        ups = count_up_spins(len(values), sz)
+        own = None if couplings is None else checked(couplings, len(values), delta)
+        if own is not None and (uniform := as_uniform_chain(own, len(values))):
+            (boundary, delta), own = uniform, None
         values.flags.writeable = False
+        object.__setattr__(self, "couplings", own)
         object.__setattr__(self, "fields", values)
         object.__setattr__(self, "boundary", boundary)
         object.__setattr__(self, "delta", float(delta) + 0.0)
-        object.__setattr__(self, "sz", count_up_spins(len(values), sz) - len(values) / 2)
+        object.__setattr__(self, "sz", ups - len(values) / 2)
 
     def identity(self) -> dict[str, object]:
         """Plain values, which are equal only for equal chains."""
         fields = (self.fields + 0.0).tolist()
-        return {"fields": fields, "boundary": self.boundary, "delta": self.delta, "sz": self.sz}
+        names = ("boundary", "delta", "sz", "couplings")
+        return {"fields": fields} | {name: getattr(self, name) for name in names}
 
     @property
     def L(self) -> int:
@@ -80,7 +106,16 @@ class Chain:
         return math.comb(self.L, count_up_spins(self.L, self.sz))
 
     @property
+    def all_couplings(self) -> Bonds:
+        """Those of the uniform chain too."""
+        if self.couplings is not None:
+            return self.couplings
+        return chain_bonds(self.L, self.boundary, self.delta)
+
+    @property
     def bonds(self) -> list[tuple[int, int]]:
-        """Pairs of sites, counted from 0. A ring of two sites has its bond twice."""
+        """Pairs of sites, counted from 0. A uniform ring of two sites has its bond twice."""
+        if self.couplings is not None:
+            return [bond[:2] for bond in self.couplings]
         count = self.L if self.boundary == "periodic" else self.L - 1
         return [(site, (site + 1) % self.L) for site in range(count)]

@@ -1,4 +1,4 @@
-"""Random fields as a pure function of (seed, L, h, distribution, sample index)."""
+"""Random fields and bonds, as a pure function of (seed, L, h, distribution, sample index)."""
 
 import hashlib
 import math
@@ -10,11 +10,21 @@ DISTRIBUTIONS = ("uniform", "gaussian", "quasiperiodic")
 _INVERSE_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
-def draw_fields(seed: int, L: int, h: float, distribution: str, index: int) -> np.ndarray:
+def _uniform(key: str, count: int) -> np.ndarray:
     # A standard hash rather than NumPy's generators, whose streams may change between releases.
-    key = f"slepc_mbl/{seed}/{L}/{(h + 0.0).hex()}/{distribution}/{index}"
-    words = np.frombuffer(hashlib.shake_256(key.encode()).digest(8 * L), dtype="<u8")
-    uniform = ((words >> np.uint64(12)).astype(float) + 0.5) / 2.0**52  # never 0 or 1
+    words = np.frombuffer(hashlib.shake_256(key.encode()).digest(8 * count), dtype="<u8")
+    return ((words >> np.uint64(12)).astype(float) + 0.5) / 2.0**52  # never 0 or 1
+
+
+def draw_bond_factors(
+    seed: int, L: int, h: float | None, spread: float, index: int, count: int
+) -> np.ndarray:
+    label = "given" if h is None else (h + 0.0).hex()
+    return 1 + spread * (2 * _uniform(f"slepc_mbl/{seed}/{L}/{label}/bonds/{index}", count) - 1)
+
+
+def draw_fields(seed: int, L: int, h: float, distribution: str, index: int) -> np.ndarray:
+    uniform = _uniform(f"slepc_mbl/{seed}/{L}/{(h + 0.0).hex()}/{distribution}/{index}", L)
     if distribution == "uniform":
         return h * (2 * uniform - 1)
     if distribution == "gaussian":

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slepc_mbl.model.basis import count_segments
+from slepc_mbl.model.bonds import pieces_and_sides
 from slepc_mbl.model.chain import Chain, count_up_spins
 
 
@@ -19,7 +20,8 @@ class Outline(NamedTuple):
     hopping_variance: float  # Tr T² / n
     hopping_norm: float  # ‖T‖, or a close bound
     bipartite: bool  # T joins only the two halves of the rows
-    segment_rows: float  # how many adjacent rows share their pattern, on average
+    segment_rows: float = 0.0  # adjacent rows that share their pattern; 0 for a stored matrix
+    stored_entries: float = 0.0  # in an average row; 0 for the matrix-free chain
 
 
 def _hopping_norm(chain: Chain, ups: int) -> float:
@@ -33,20 +35,44 @@ def _hopping_norm(chain: Chain, ups: int) -> float:
     return float(max(-energies[:ups].sum(), energies[chain.L - ups :].sum()))
 
 
+def _rough_hopping_norm(chain: Chain, flips: np.ndarray, ups: int) -> float:
+    """That of free fermions on the same bonds, which is right for an open chain."""
+    hopping = np.zeros((chain.L, chain.L))
+    hopping[tuple(np.array(chain.bonds, int).reshape(-1, 2).T)] = flips / 2
+    energies = np.linalg.eigvalsh(hopping + hopping.T)
+    return float(max(-energies[:ups].sum(), energies[chain.L - ups :].sum()))
+
+
 def outline_of(chain: Chain) -> Outline:
-    L, bonds, ups = chain.L, len(chain.bonds), count_up_spins(chain.L, chain.sz)
+    """For other bonds, the norm of T is a guess that serves only the planner."""
+    L, ups, uniform = chain.L, count_up_spins(chain.L, chain.sz), chain.couplings is None
+    flips, ising = np.array(chain.all_couplings).reshape(-1, 4).T[2:]
     opposed = 2 * ups * (L - ups) / (L * (L - 1))  # the chance that a bond can flip
     fields = np.sort(chain.fields)
     zeeman = fields.sum() / 2 - np.array([fields[L - ups :].sum(), fields[:ups].sum()])
-    most_opposed = min(bonds, 2 * ups, 2 * (L - ups))
-    ising = sorted(chain.delta * (bonds - 2 * count) / 4 for count in (0, most_opposed))
+    if uniform:
+        bonds = len(chain.bonds)
+        most_opposed = min(bonds, 2 * ups, 2 * (L - ups))
+        extremes = sorted(chain.delta * (bonds - 2 * count) / 4 for count in (0, most_opposed))
+    else:
+        extremes = [-abs(ising).sum() / 4, abs(ising).sum() / 4]
     return Outline(
-        mean=chain.delta * bonds * (1 - 2 * opposed) / 4 - chain.sz * fields.mean(),
-        # The part from delta is that of a long chain.
-        diagonal_variance=L * opposed / 2 * fields.var() + bonds * (chain.delta * opposed / 2) ** 2,
-        diagonal_range=(zeeman[0] + ising[0], zeeman[1] + ising[1]),
-        hopping_variance=bonds * opposed / 4,
-        hopping_norm=_hopping_norm(chain, ups),
-        bipartite=chain.boundary == "open" or L % 2 == 0,
-        segment_rows=chain.dimension / count_segments(L, ups),
+        mean=ising.sum() * (1 - 2 * opposed) / 4 - chain.sz * fields.mean(),
+        # The part from J_z is that of a long chain.
+        diagonal_variance=L * opposed / 2 * fields.var() + ising @ ising * (opposed / 2) ** 2,
+        diagonal_range=(zeeman[0] + extremes[0], zeeman[1] + extremes[1]),
+        hopping_variance=flips @ flips * opposed / 4,
+        hopping_norm=_hopping_norm(chain, ups)
+        if uniform
+        else _rough_hopping_norm(chain, flips, ups),
+        bipartite=pieces_and_sides(chain.all_couplings, L)[1] is not None,
+        segment_rows=chain.dimension / count_segments(L, ups) if uniform else 0.0,
+        stored_entries=stored_entries(chain),
     )
+
+
+def stored_entries(chain: Chain) -> float:
+    if chain.couplings is None:
+        return 0.0
+    L, ups = chain.L, count_up_spins(chain.L, chain.sz)
+    return 1 + sum(bond[2] != 0 for bond in chain.couplings) * 2 * ups * (L - ups) / (L * (L - 1))

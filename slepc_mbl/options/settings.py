@@ -13,6 +13,7 @@ from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, P
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.chain import Chain, count_up_spins
 from slepc_mbl.observables import EXTRAS
+from slepc_mbl.options.bond_settings import bond_physics
 from slepc_mbl.options.fields_file import read_fields
 from slepc_mbl.options.table import (
     MAX_SAMPLES,
@@ -24,8 +25,6 @@ from slepc_mbl.options.table import (
 from slepc_mbl.options.unheeded import overridden, refuse_other_levels
 from slepc_mbl.options.values import MAX_POINTS
 from slepc_mbl.request import DEFAULT_TOL, Request
-
-_ONLY_FOR_DRAWS = ("mbl_seed", "mbl_disorder")
 
 
 @dataclass(frozen=True)
@@ -70,6 +69,8 @@ def _given_fields(
         raise InputError("With given fields, -mbl_h is only their label. Give it one value.")
     if "mbl_samples" not in given:
         return fields
+    if len(fields) == 1 and value("mbl_bond_disorder"):  # the samples differ in their bonds
+        return np.broadcast_to(fields, (value("mbl_samples"), fields.shape[1]))
     if value("mbl_samples") > len(fields):
         raise InputError(
             f"-mbl_samples is {value('mbl_samples')}, but fields are given for {len(fields)}. "
@@ -85,12 +86,15 @@ def _campaign(
     report: Callable[[str], None],
 ) -> Campaign:
     value = partial(parse_option, given)
-    lengths, strengths, samples = value("mbl_L"), value("mbl_h"), value("mbl_samples")
+    lengths = value("mbl_L") if "mbl_l" in given else None
+    strengths, samples = value("mbl_h"), value("mbl_samples")
     disorder, seed, sz = value("mbl_disorder"), value("mbl_seed"), value("mbl_sz")
     fields = _given_fields(given, notify, report)
     if fields is not None:
-        samples, lengths, disorder, seed = len(fields), fields.shape[1:], GIVEN_FIELDS, 0
+        samples, lengths, disorder = len(fields), fields.shape[1:], GIVEN_FIELDS
+        seed = seed if value("mbl_bond_disorder") else 0
         strengths = strengths if "mbl_h" in given else (None,)
+    bonds, lengths = bond_physics(given, lengths, notify, report)
     for L in lengths:
         count_up_spins(L, sz)
     epsilons = value("mbl_epsilon") if request.target is None else (None,)
@@ -101,8 +105,7 @@ def _campaign(
             f"are {MAX_POINTS:,} and {MAX_SAMPLES:,}. Split it over files: analyze merges them."
         )
     physics = Physics(
-        boundary=value("mbl_boundary"),
-        delta=value("mbl_delta"),
+        **bonds,
         sector=LOWEST_SECTOR if sz in (None, 0, 0.5) else str(sz),
         disorder=disorder,
         seed=seed,
@@ -130,7 +133,8 @@ def settings_from(given: Mapping[str, str]) -> Settings:
     reports: list[str] = []
     campaign = _campaign(given, request, notices.append, reports.append)
     if campaign.given_fields is not None:
-        ignored = [name for name in _ONLY_FOR_DRAWS if name in given]
+        idle = ["mbl_disorder"] + ["mbl_seed"] * (not campaign.physics.bond_disorder)
+        ignored = [name for name in idle if name in given]
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
     if request.needs_small_amplitudes and request.tol > DEFAULT_TOL:
         names = " and ".join(

@@ -8,7 +8,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.chain import BOUNDARIES, MAX_COUPLING, MAX_SITES
+from slepc_mbl.model.bonds import BOUNDARIES, MAX_COUPLING
+from slepc_mbl.model.chain import MAX_SITES
 from slepc_mbl.model.disorder import DISTRIBUTIONS
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.values import (
@@ -21,7 +22,7 @@ from slepc_mbl.options.values import (
     sweep,
     switch,
 )
-from slepc_mbl.request import SHIFT_INVERT, TRAITS, Request
+from slepc_mbl.request import MEAN, SHIFT_INVERT, TRAITS, Request
 
 MAX_SAMPLES = 10_000_000
 _NEED_ENTRIES = ("lu", "cholesky", "ilu", "icc", "sor", "bjacobi", "asm", "gamg", "hypre", "svd")
@@ -41,6 +42,8 @@ _OPTIONS = (
     Option("mbl_h", "3", sweep(real(0, MAX_COUPLING / 10)), "Disorder strengths (list)"),
     Option("mbl_epsilon", "0.5", sweep(real(0, 1)), "Energy densities (list)"),
     Option("eps_target", "", real(), "An absolute target energy, in place of -mbl_epsilon"),
+    Option("mbl_target", "epsilon", choice(("epsilon", MEAN)),
+           "epsilon, or mean to aim at Tr H / n in place of -mbl_epsilon"),
     Option("mbl_samples", "1", integer(1, MAX_SAMPLES), "Disorder samples for each combination"),
     Option("mbl_seed", "0", integer(0, 2**63 - 1), "Seed of the whole ensemble"),
     Option("mbl_disorder", "uniform", choice(DISTRIBUTIONS),
@@ -50,6 +53,11 @@ _OPTIONS = (
            "The same from a file: a sample a row, or a single column for one sample"),
     Option("mbl_boundary", "periodic", choice(BOUNDARIES), "periodic or open"),
     Option("mbl_delta", "1", _COUPLING, "Anisotropy"),
+    Option("mbl_j2", "0", real(-1e6, 1e6), "J_xy of second neighbours, with the chain's boundary"),
+    Option("mbl_delta2", "", real(-1e6, 1e6), "Their anisotropy; by default that of -mbl_delta"),
+    Option("mbl_bonds_file", "", str, "Bonds in place of the chain's: a row i j J_xy [J_z] each"),
+    Option("mbl_bond_disorder", "0", real(0, 1000),
+           "b: each sample multiplies each bond by its own factor, uniform on [1 - b, 1 + b]"),
     Option("mbl_sz", "", real(), "Total Sz; by default 0, or 0.5 for odd L"),
     Option("eps_nev", "50", integer(1, 100_000), "Eigenpairs for each sample"),
     Option("eps_tol", "1e-9", real(1e-15, 0.1), "Bound on the true residual of every stored pair"),
@@ -108,10 +116,13 @@ def refuse_misspelt(given: Mapping[str, str]) -> None:
 def request_from(given: Mapping[str, str]) -> Request:
     """With the first of the listed energy densities."""
     observables = parse_option(given, "mbl_observables") or ()
+    at_mean = parse_option(given, "mbl_target") == MEAN
+    if at_mean and "eps_target" in given:
+        raise InputError("-mbl_target mean and -eps_target are both set. Keep one of them.")
     request = Request(
         nev=parse_option(given, "eps_nev"),
         epsilon=parse_option(given, "mbl_epsilon")[0],
-        target=parse_option(given, "eps_target"),
+        target=MEAN if at_mean else parse_option(given, "eps_target"),
         tol=parse_option(given, "eps_tol"),
         solver=parse_option(given, "mbl_solver"),
         mat_type=parse_option(given, "mbl_mat_type"),

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.options.table import OPTIONS, parse_option, refuse_misspelt
-from slepc_mbl.request import Request
+from slepc_mbl.request import MEAN, Request
 
 SOLVER_PREFIXES = ("eps_", "st_", "bv_", "ds_", "rg_", "edges_")
 _NEAREST = "the levels nearest the target are always the ones found"
@@ -25,6 +25,7 @@ _OTHER_LEVELS = {
 _OF_THE_CHAIN = {"mbl_l": "L", "mbl_boundary": "boundary", "mbl_delta": "delta", "mbl_sz": "sz"}
 FOR_THE_COMMAND = (
     *("mbl_h", "mbl_samples", "mbl_seed", "mbl_disorder", "mbl_fields", "mbl_fields_file"),
+    *("mbl_j2", "mbl_delta2", "mbl_bonds_file", "mbl_bond_disorder"),
     *("mbl_ranks_per_sample", "mbl_output", "mbl_dry_run"),
 )
 
@@ -32,11 +33,15 @@ FOR_THE_COMMAND = (
 def refuse_other_levels(given: Mapping[str, str]) -> None:
     """Unless the user has set our target too, they would not get the levels that they mean."""
     asked = [name for name in _OTHER_LEVELS if name in given]
-    if asked and not {"mbl_epsilon", "eps_target"} & given.keys():
+    if asked and not {"mbl_epsilon", "eps_target", "mbl_target"} & given.keys():
         raise InputError(
             f"-{asked[0]} can't be heeded, since {_NEAREST}. Use {_OTHER_LEVELS[asked[0]]} in "
             f"place of -{' and -'.join(asked)}."
         )
+
+
+def target_option(request: Request) -> str:
+    return "-mbl_target mean" if request.target == MEAN else "-eps_target"
 
 
 def overridden(given: Mapping[str, str], request: Request) -> Iterator[str]:
@@ -47,7 +52,7 @@ def overridden(given: Mapping[str, str], request: Request) -> Iterator[str]:
         if f"edges_{name}" in given and name != "st_shift":
             yield f"-edges_{name} is ignored, since that search is for E_min and E_max."
     if request.target is not None and "mbl_epsilon" in given:
-        yield "-mbl_epsilon is ignored, since -eps_target sets the target."
+        yield f"-mbl_epsilon is ignored, since {target_option(request)} sets the target."
     if request.mat_type == "aij" and not request.traits.takes_petsc_matrix:
         yield "-mbl_mat_type aij is ignored, since the block solver needs no PETSc matrix."
     if request.device == "cpu" and "mbl_basis_memory" in given and "mbl_cpu_fallback" not in given:

@@ -11,9 +11,8 @@ from petsc4py import PETSc
 
 from slepc_mbl.kernels.arrays import copy_vectors
 from slepc_mbl.kernels.step import LANES, Step
-from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import Device, host_array
-from slepc_mbl.parallel.layout import Layout
+from slepc_mbl.parallel.layout import Layout, MatrixLayout
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.stencil import Stencil
 
@@ -83,7 +82,7 @@ class VecBlocks(Blocks):
     """Blocks as PETSc vectors, on any device and any number of nodes."""
 
     def __init__(
-        self, layout: ChainLayout, meter: Meter, device: Device, count: int, lanes: int = LANES
+        self, layout: MatrixLayout, meter: Meter, device: Device, count: int, lanes: int = LANES
     ) -> None:
         super().__init__(layout, meter)
         self._lanes = lanes

@@ -14,10 +14,12 @@ import numpy as np
 
 from slepc_mbl.kernels.arrays import aligned_zeros
 from slepc_mbl.kernels.chain import cpu
+from slepc_mbl.kernels.chain.tables import Tables
 from slepc_mbl.kernels.step import LANES, Step
 from slepc_mbl.parallel.blocks import Block, Blocks, VecBlocks, interleave
 from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import CPU
+from slepc_mbl.parallel.layout import MatrixLayout
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.node_memory import NodeMemory, can_share
 
@@ -27,7 +29,7 @@ _ROWS_AT_ONCE = 400_000  # about four milliseconds, after which rank 0 serves th
 class NodeBlocks(Blocks):
     """Plain arrays in the memory of one node."""
 
-    def __init__(self, layout: ChainLayout, meter: Meter, count: int, lanes: int) -> None:
+    def __init__(self, layout: MatrixLayout, meter: Meter, count: int, lanes: int) -> None:
         super().__init__(layout, meter)
         self._lanes, size = lanes, layout.dimension * lanes
         self._shared = None
@@ -38,9 +40,10 @@ class NodeBlocks(Blocks):
             wholes = self._shared.arrays
         first, last = layout.first_row * lanes, (layout.first_row + layout.rows) * lanes
         self.work = [(whole[first:last], whole) for whole in wholes]
-        tables = layout.links.tables(layout.chain, shared_memory=True)
-        self._kernel = cpu.bind(tables, lanes)
-        self._recurrence = cpu.bind_recurrence(tables, lanes) if layout.comm.size == 1 else None
+        tables = layout.tables(shared_memory=True)
+        self._kernel, self._recurrence = CPU.bind(tables, lanes), None
+        if layout.comm.size == 1 and isinstance(tables, Tables):
+            self._recurrence = cpu.bind_recurrence(tables, lanes)
 
     def _wait_for_neighbours(self) -> None:
         if self._shared is not None:
@@ -142,15 +145,15 @@ class TeamBlocks(Blocks):
         self._team_comm.Free()
 
 
-def _row_blocks(layout: ChainLayout, meter: Meter, count: int, lanes: int) -> Blocks:
+def _row_blocks(layout: MatrixLayout, meter: Meter, count: int, lanes: int) -> Blocks:
     if layout.comm.size == 1 or can_share(layout, 8 * count * lanes * layout.dimension):
         return NodeBlocks(layout, meter, count, lanes)
     return VecBlocks(layout, meter, CPU, count, lanes)
 
 
-def cpu_blocks(layout: ChainLayout, meter: Meter, count: int, split_lanes: bool) -> Blocks:
+def cpu_blocks(layout: MatrixLayout, meter: Meter, count: int, split_lanes: bool) -> Blocks:
     """The caller destroys them. Without `split_lanes`, no rank ever holds a whole vector."""
     teams = math.gcd(layout.comm.size, LANES) if split_lanes else 1
-    if teams > 1:
+    if teams > 1 and isinstance(layout, ChainLayout):  # a team would store the matrix once more
         return TeamBlocks(layout, meter, count, teams)
     return _row_blocks(layout, meter, count, LANES)

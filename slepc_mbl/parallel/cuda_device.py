@@ -13,6 +13,8 @@ from petsc4py import PETSc
 from slepc_mbl.kernels.chain import cuda as kernels
 from slepc_mbl.kernels.chain.tables import Tables
 from slepc_mbl.kernels.step import Step
+from slepc_mbl.kernels.stored import cuda as stored_kernels
+from slepc_mbl.kernels.stored.groups import StoredTables
 from slepc_mbl.parallel import device_pointer
 from slepc_mbl.parallel.device import Device
 
@@ -30,7 +32,9 @@ class CudaDevice(Device):
             "NUMBA_CUDA_PER_THREAD_DEFAULT_STREAM", "0"
         ) != "0" or any("stream" in name for name in PETSc.Options().getAll())
 
-    def bind(self, tables: Tables, lanes: int) -> Callable[..., None]:
+    def bind(self, tables: Tables | StoredTables, lanes: int) -> Callable[..., None]:
+        if isinstance(tables, StoredTables):
+            return stored_kernels.bind(tables, lanes)
         return kernels.bind(tables, lanes)
 
     def launch(

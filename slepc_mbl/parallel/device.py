@@ -1,4 +1,4 @@
-"""The kernel and vector interface, and its CPU side. `cuda.py` has the other side."""
+"""The kernel and vector interface, and its CPU side. `cuda_device.py` has the other side."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from petsc4py import PETSc
 from slepc_mbl.kernels.chain import cpu
 from slepc_mbl.kernels.chain.tables import Tables
 from slepc_mbl.kernels.step import Step
+from slepc_mbl.kernels.stored import cpu as stored_cpu
+from slepc_mbl.kernels.stored.groups import StoredTables
 
 
 def host_array(vector: PETSc.Vec, mode: str) -> np.ndarray:
@@ -23,7 +25,9 @@ class Device:
     name = "cpu"
     vector_type = "standard"
 
-    def bind(self, tables: Tables, lanes: int) -> Callable[..., None]:
+    def bind(self, tables: Tables | StoredTables, lanes: int) -> Callable[..., None]:
+        if isinstance(tables, StoredTables):
+            return stored_cpu.bind(tables, lanes)
         return cpu.bind(tables, lanes)
 
     def launch(

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
+
+from slepc_mbl.kernels.chain.tables import Tables
+from slepc_mbl.kernels.stored.groups import StoredTables
 
 Result = TypeVar("Result")
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
@@ -34,6 +39,16 @@ class Layout:
             self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
+    def largest(self, values: np.ndarray) -> float:
+        return max(self.comm.allgather(float(values.max(initial=-np.inf))))
+
+    def whole(self, pieces: np.ndarray) -> np.ndarray:
+        """Each rank holds a piece of every vector; give every rank all of them whole."""
+        vectors = np.empty((len(pieces), self.dimension), pieces.dtype)
+        for piece, vector in zip(pieces, vectors, strict=True):
+            self.comm.Allgatherv(np.ascontiguousarray(piece), (vector, self.row_counts))
+        return vectors
+
     def project_out(self, orthonormal: np.ndarray, vector: np.ndarray) -> None:
         vector -= self.sum(orthonormal @ vector) @ orthonormal
 
@@ -59,3 +74,41 @@ class Layout:
         )
         parts = np.split(received, share * np.cumsum(widths)[:-1])
         return mine, np.hstack([p.reshape(share, w) for p, w in zip(parts, widths, strict=True)])
+
+
+class MatrixLayout(Layout, ABC):
+    """With what each rank knows of its rows of a matrix. The methods need no other rank."""
+
+    description: str
+    entries_in_a_row: float  # on average
+
+    @abstractmethod
+    def tables(self, shared_memory: bool = False) -> Tables | StoredTables:
+        """For the kernels. With `shared_memory`, the halo is the whole vector."""
+
+    @abstractmethod
+    def halo_map(self) -> tuple[np.ndarray, np.ndarray]:
+        """The global rows that the kernels read from the halo, and their places there."""
+
+    @property
+    @abstractmethod
+    def halo_rows(self) -> int: ...
+
+    @abstractmethod
+    def diagonal(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def hopping_sums(self, power: int) -> np.ndarray:
+        """Of that power of the sizes of each row's off-diagonal entries."""
+
+    @abstractmethod
+    def local_rows(self) -> sparse.csr_matrix:
+        """With every diagonal entry stored, even a zero."""
+
+    def _with_diagonal(
+        self, rows: list[np.ndarray], columns: list[np.ndarray], values: list[np.ndarray]
+    ) -> sparse.csr_matrix:
+        own = np.arange(self.rows)
+        places = np.concatenate([own, *rows]), np.concatenate([self.first_row + own, *columns])
+        entries = np.concatenate([self.diagonal(), *values])
+        return sparse.csr_matrix((entries, places), shape=(self.rows, self.dimension))

@@ -6,22 +6,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.kernels.step import Step
-from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import Device
+from slepc_mbl.parallel.layout import MatrixLayout
 
 
 class Stencil:
-    def __init__(self, layout: ChainLayout, device: Device, lanes: int) -> None:
+    def __init__(self, layout: MatrixLayout, device: Device, lanes: int) -> None:
         self.device = device
-        self.tables = layout.links.tables(layout.chain)
         # A rank without rows still takes each vector, so that its state changes on all ranks.
-        self._kernel = device.bind(self.tables, lanes) if layout.rows else lambda *_: None
+        self._kernel = device.bind(layout.tables(), lanes) if layout.rows else lambda *_: None
         self._halo = self._scatter = None
         if layout.comm.size > 1:
-            self._halo = device.zeros(PETSc.COMM_SELF, max(1, layout.links.halo_rows), lanes)
+            self._halo = device.zeros(PETSc.COMM_SELF, max(1, layout.halo_rows), lanes)
             source, place = (
                 PETSc.IS().createBlock(lanes, np.asarray(rows, PETSc.IntType), PETSc.COMM_SELF)
-                for rows in layout.links.halo_map()
+                for rows in layout.halo_map()
             )
             template = device.zeros(layout.comm, layout.rows, lanes)
             self._scatter = PETSc.Scatter().create(template, source, self._halo, place)

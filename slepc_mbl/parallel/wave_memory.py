@@ -38,7 +38,7 @@ class WaveMemory:
 
     def _plan_messages(self, layout: ChainLayout, halves: Halves, entry: MPI.Datatype) -> None:
         needed = layout.links.halo_segments
-        wanted = np.split(needed, np.searchsorted(needed, layout.segment_bounds[1:-1]))
+        wanted = np.split(needed, np.searchsorted(needed, layout.sector.segment_bounds[1:-1]))
         for call, by_rank in (("Irecv", wanted), ("Isend", self._comm.alltoall(wanted))):
             for rank, segments in enumerate(by_rank):
                 for half in (0, 1) if len(segments) else ():

@@ -1,4 +1,4 @@
-"""The matrix-free chain, as the operator that solvers see."""
+"""A chain as the operator that solvers see: matrix-free if it is uniform, and else stored."""
 
 from __future__ import annotations
 
@@ -10,21 +10,19 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.kernels.chain import cpu
-from slepc_mbl.kernels.chain.tables import diagonal
 from slepc_mbl.kernels.leapfrog import Coefficients
-from slepc_mbl.kernels.minres import Product
+from slepc_mbl.model.basis import popcount
+from slepc_mbl.model.bonds import pieces_and_sides
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.model.outline import outline_of
-from slepc_mbl.parallel.blocks import Blocks, VecBlocks
+from slepc_mbl.parallel.bond_layout import bond_layout
 from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.chain_waves import ChainWaves
-from slepc_mbl.parallel.cpu_blocks import cpu_blocks
-from slepc_mbl.parallel.device import Device
 from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.plugin.assembled import aij_matrix, local_rows
+from slepc_mbl.parallel.sector import Sector
 from slepc_mbl.plugin.build import require_mpi, require_real_double
-from slepc_mbl.plugin.shell import shell_matrix
+from slepc_mbl.plugin.matrix_operator import MatrixOperator
+from slepc_mbl.plugin.stored_operator import StoredOperator
 
 Communicator: TypeAlias = MPI.Intracomm | PETSc.Comm | None
 
@@ -38,35 +36,26 @@ def as_mpi(comm: Communicator) -> MPI.Intracomm:
     return comm
 
 
-class ChainOperator:
+class ChainOperator(MatrixOperator):
+    layout: ChainLayout
+
     def __init__(self, chain: Chain, comm: Communicator) -> None:
         require_real_double()
         self.layout = ChainLayout(chain, as_mpi(comm))
         self.norm_bound = abs(chain.fields).sum() / 2 + chain.L * (2 + abs(chain.delta)) / 4
         self.outline = outline_of(chain)
 
-    def diagonal(self) -> np.ndarray:
-        return diagonal(self.layout.links.tables(self.layout.chain))
-
-    def dense(self) -> np.ndarray:
-        return local_rows(ChainLayout(self.layout.chain, MPI.COMM_SELF)).toarray(order="F")
-
-    def matrix(self, device: Device, meter: Meter) -> PETSc.Mat:
-        return shell_matrix(self.layout, device, meter)
-
-    def product(self, shift: float) -> Product:
-        kernel = cpu.bind(self.layout.links.tables(self.layout.chain), lanes=1)
-        return lambda x, out, scale: kernel(x, x, out, x, shift, scale, True, 0.0)
-
-    def assembled(self) -> PETSc.Mat:
-        return aij_matrix(self.layout)
-
-    def blocks(self, device: Device, meter: Meter, count: int, split_lanes: bool) -> Blocks:
-        if device.name == "cpu":
-            return cpu_blocks(self.layout, meter, count, split_lanes)
-        return VecBlocks(self.layout, meter, device, count)
-
     def waves(
         self, meter: Meter, shift: float, rows: Sequence[Coefficients], dtype: np.dtype
     ) -> ChainWaves:
         return ChainWaves(self.layout, meter, shift, rows, dtype)
+
+
+def operator_of(chain: Chain, comm: MPI.Intracomm) -> ChainOperator | StoredOperator:
+    if chain.couplings is None:
+        return ChainOperator(chain, comm)
+    require_real_double()
+    # Where the bonds join two sides, each flip changes the parity of the up spins on one of them.
+    side = pieces_and_sides(chain.couplings, chain.L)[1]
+    halves = None if side is None else popcount(Sector(chain, comm).states() & side) % 2
+    return StoredOperator(bond_layout(chain, comm), halves)

@@ -36,7 +36,7 @@ class RowNormPC:
     """Divides entry i by r_i = sqrt((a_ii − σ)² + Σ_k≠i a_ik²).
 
     Use it with `-st_pc_type python -st_pc_python_type slepc_mbl.RowNormPC`. The shift σ is already
-    in the matrix that the ST hands to its preconditioner.
+    in the matrix that the ST hands to its preconditioner. The class takes no arguments.
     """
 
     def __init__(self) -> None:

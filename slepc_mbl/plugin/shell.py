@@ -1,4 +1,4 @@
-"""H as a matrix-free PETSc matrix."""
+"""H as a PETSc matrix that our own kernels apply."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.kernels.chain.tables import diagonal
 from slepc_mbl.kernels.step import Step
-from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.device import Device, host_array
+from slepc_mbl.parallel.layout import MatrixLayout
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.stencil import Stencil
 from slepc_mbl.plugin.shutdown import finalize_before_python
@@ -26,7 +25,7 @@ _COPY_VALUES = 1  # of PETSc's MatDuplicateOption
 class _Shared:
     """What a matrix and its shifted duplicates have in common."""
 
-    layout: ChainLayout
+    layout: MatrixLayout
     stencil: Stencil
     meter: Meter
     matrices: int = 0
@@ -41,7 +40,7 @@ class HeisenbergShell:
     def __init__(self, shared: _Shared) -> None:
         self._shared = shared
         self._factor, self._offset = 1.0, 0.0
-        self._flops = shared.layout.rows * (shared.layout.chain.L / 2 + 3)
+        self._flops = shared.layout.rows * (shared.layout.entries_in_a_row + 2)
 
     def create(self, _matrix: PETSc.Mat) -> None:
         self._shared.matrices += 1
@@ -100,39 +99,25 @@ class HeisenbergShell:
         )
 
     def _diagonal(self) -> np.ndarray:
-        return self._factor * diagonal(self._shared.stencil.tables) + self._offset
+        return self._factor * self._shared.layout.diagonal() + self._offset
 
     def getDiagonal(self, _matrix: PETSc.Mat, result: PETSc.Vec) -> None:
         host_array(result, "w")[:] = self._diagonal()
 
     def squared_row_norms(self) -> np.ndarray:
-        chain, states = self._shared.layout.chain, self._shared.layout.states()
-        flips = np.zeros(len(states), dtype=np.int8)
-        for left, right in chain.bonds:
-            flips += (states >> left ^ states >> right) & 1
-        bonds_per_entry = len(chain.bonds) if chain.L == 2 else 1
-        return self._diagonal() ** 2 + self._factor**2 * bonds_per_entry / 4 * flips
+        return self._diagonal() ** 2 + self._factor**2 * self._shared.layout.hopping_sums(2)
 
     def norm(self, _matrix: PETSc.Mat, kind: int) -> float:
         """SLEPc's `-eps_conv_norm` and backward errors ask for this."""
         layout = self._shared.layout
         if kind == PETSc.NormType.FROBENIUS:
             return float(np.sqrt(layout.comm.allreduce(self.squared_row_norms().sum())))
-        entries = self._diagonal()
-        x, row_sums = (self._shared.stencil.device.zeros(layout.comm, layout.rows) for _ in "xy")
-        x.set(1)
-        self.mult(_matrix, x, row_sums)
-        absolute_sums = np.abs(host_array(row_sums, "r") - entries) + np.abs(entries)
-        x.destroy()
-        row_sums.destroy()
-        return max(layout.comm.allgather(absolute_sums.max(initial=0.0)))
+        return layout.largest(abs(self._diagonal()) + abs(self._factor) * layout.hopping_sums(1))
 
     def view(self, _matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
-            chain = self._shared.layout.chain
             viewer.printfASCII(
-                f"matrix-free XXZ chain: L={chain.L}, {chain.boundary}, delta={chain.delta:g}, "
-                f"Sz={chain.sz:g}, shift={0 - self._offset:g}, "
+                f"{self._shared.layout.description}, shift={0 - self._offset:g}, "
                 f"on {self._shared.stencil.device.name}\n"
             )
 
@@ -192,7 +177,7 @@ def _wrap(shared: _Shared) -> PETSc.Mat:
     return matrix
 
 
-def shell_matrix(layout: ChainLayout, device: Device, meter: Meter) -> PETSc.Mat:
+def shell_matrix(layout: MatrixLayout, device: Device, meter: Meter) -> PETSc.Mat:
     """The caller destroys it."""
     finalize_before_python()
     return _wrap(_Shared(layout, Stencil(layout, device, lanes=1), meter))

@@ -8,29 +8,37 @@ from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.solvers.krylov import run_eps
 from slepc_mbl.solvers.problem import Problem, Spectrum
 
-_TOLERANCE = 1e-12
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-6
 _BASIS_SIZE = 18  # smaller is quicker still, but slow to tell close levels apart
-_MAX_RESTARTS = 5000
+_MAX_RESTARTS, _RESTARTS_BEFORE_ROUGH = 5000, 200
+
+
+def _edge(eps: SLEPc.EPS, which: SLEPc.EPS.Which) -> float | None:
+    eps.setWhichEigenpairs(which)
+    run_eps(eps)
+    return eps.getEigenvalue(0).real if eps.getConverged() else None
 
 
 def find_edges(problem: Problem) -> Spectrum:
+    """Where levels crowd at an edge and the request allows it, bounds a little outside them."""
+    rough, norm = problem.request.bounds_may_be_rough, problem.operator.norm_bound
     eps = problem.own(SLEPc.EPS().create(problem.layout.comm))
     eps.setOptionsPrefix("edges_")
     eps.setOperators(problem.matrix)
     eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
     eps.setDimensions(1, min(_BASIS_SIZE, problem.layout.dimension))
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)  # an edge may lie at zero
-    eps.setTolerances(_TOLERANCE * problem.operator.norm_bound, _MAX_RESTARTS)
+    eps.setTolerances(_TOLERANCE * norm, _RESTARTS_BEFORE_ROUGH if rough else _MAX_RESTARTS)
     eps.setFromOptions()
-    edges = []
-    for which in (SLEPc.EPS.Which.SMALLEST_REAL, SLEPc.EPS.Which.LARGEST_REAL):
-        eps.setWhichEigenpairs(which)
-        run_eps(eps)
-        if eps.getConverged() < 1:
-            raise ConvergenceError(
-                "The search for the spectrum's edges (EPS) stopped early. Raise -edges_eps_max_it "
-                "or -edges_eps_ncv."
-            )
-        edges.append(eps.getEigenvalue(0).real)
+    ends = (SLEPc.EPS.Which.SMALLEST_REAL, SLEPc.EPS.Which.LARGEST_REAL)
+    (low, high), margin = (_edge(eps, which) for which in ends), 0.0
+    if rough and None in (low, high):
+        eps.setTolerances(_ROUGH_TOLERANCE * norm, _MAX_RESTARTS)
+        (low, high), margin = (_edge(eps, which) for which in ends), 100 * _ROUGH_TOLERANCE * norm
+    if low is None or high is None:
+        raise ConvergenceError(
+            "The search for the spectrum's edges (EPS) stopped early. Raise -edges_eps_max_it "
+            "or -edges_eps_ncv."
+        )
     eps.destroy()
-    return Spectrum(*edges)
+    return Spectrum(low - margin, high + margin)

@@ -29,13 +29,14 @@ class Operator(Protocol):
         """At least ‖H‖."""
 
     @property
-    def outline(self) -> Outline: ...
+    def outline(self) -> Outline:
+        """Collective, the first time."""
 
     def diagonal(self) -> np.ndarray:
         """For this rank's rows."""
 
-    def dense(self) -> np.ndarray:
-        """The whole matrix, on the calling rank alone."""
+    def dense(self) -> np.ndarray | None:
+        """Collective. Rank 0 gets the whole matrix."""
 
     def matrix(self, device: Device, meter: Meter) -> PETSc.Mat:
         """The cheapest matrix that can multiply vectors of the device."""

@@ -15,35 +15,51 @@ from slepc_mbl.model.outline import Outline
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.request import SHIFT_INVERT
 from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense, uses_lanczos
-from slepc_mbl.solvers.sizing import Forecast, Job, Shares
+from slepc_mbl.solvers.sizing import Forecast, Job, MatrixJob, Shares, Sized
 
 _SCRATCH_VECTORS = 12
 _COMPILER_BYTES = 60e6
+# For each stored entry: its pattern, its groups for each kernel, and scratch for its values.
+_BOND_ENTRY_BYTES = 32
+_MATRIX_ENTRY_BYTES = 64  # a user's matrix also has its copies for the checks
 
 
-def _basis_size(job: Job) -> int:
+def _basis_size(job: Sized) -> int:
     return SOLVERS[job.request.solver].costs.basis_size(job.dimension, job.request.nev)
 
 
-def memory(job: Job, ranks: int) -> tuple[float, float]:
-    """Host and device bytes for each rank, above start-up."""
-    request, n = job.request, job.dimension
-    nev = min(request.nev, n)
-    results = 16 * sum(
-        math.prod(EXTRAS[name].shape(nev, job.L, job.up_spins)) for name in request.observables
-    )
-    if uses_dense(n, request):
-        return _COMPILER_BYTES + results + 8 * (3 * n**2 + 3 * nev * n), 0.0
-    vector = 8 * n / ranks
+def _model_bytes(job: Sized, ranks: int) -> tuple[float, float]:
+    """For the results and for building the tables; and for the kernels' tables."""
+    entries = job.stored_entries * job.dimension / ranks
+    if isinstance(job, MatrixJob):
+        return _MATRIX_ENTRY_BYTES * entries, 16 * entries
+    request, nev = job.request, min(job.request.nev, job.dimension)
+    shapes = (EXTRAS[name].shape(nev, job.L, job.up_spins) for name in request.observables)
+    host = 16.0 * sum(map(math.prod, shapes))
+    # Whole vectors: those returned, and a Schmidt block or a saved one.
+    host += 8 * job.dimension * ((nev + 1) * request.returns_vectors + (ranks > 1))
     segments = count_segments(job.L, job.up_spins)
+    if entries:
+        return host + 48 * segments + _BOND_ENTRY_BYTES * entries, 6 * entries
     bonds = min(job.L - low_bits_for(job.L), 2 * job.up_spins, 2 * (job.L - job.up_spins))
     tables = 8 * (HIGH + bonds) * segments / ranks
+    return host + 48 * segments + 5 * tables, tables
+
+
+def memory(job: Sized, ranks: int) -> tuple[float, float]:
+    """Host and device bytes for each rank, above start-up."""
+    request, n = job.request, job.dimension
+    nev, (model, tables) = min(request.nev, n), _model_bytes(job, ranks)
+    if uses_dense(n, request):
+        return _COMPILER_BYTES + model + 8 * (3 * n**2 + 3 * nev * n), 0.0
+    vector = 8 * n / ranks
     halo = min(ranks - 1, 1 + math.log2(ranks) / 2) * vector
+    if job.stored_entries and ranks > 1:  # other bonds may reach any rank
+        halo = min(ranks, 1 + job.stored_entries / 2) * vector
     blocks = LANES * request.traits.work_blocks * vector + LANES * halo
     basis = _basis_size(job) * vector
-    host = _COMPILER_BYTES + results + 48 * segments + 5 * tables + 64 * _basis_size(job) ** 2
+    host = _COMPILER_BYTES + model + 64 * _basis_size(job) ** 2
     host += blocks + _SCRATCH_VECTORS * vector + 6 * halo  # the halo's index lists
-    host += 8 * n * (ranks > 1)  # a whole Schmidt block or saved vector
     needs = SOLVERS[request.solver].costs.memory(job, Shares(ranks, vector, halo, blocks))
     host += needs.host
     if request.device == "cpu":
@@ -83,7 +99,7 @@ def _overflow(job: Job, machine: Machine, ranks: int) -> str | None:
     return None
 
 
-def _fits(job: Job, machine: Machine, ranks: int) -> bool:
+def _fits(job: Sized, machine: Machine, ranks: int) -> bool:
     host, device = memory(job, ranks)
     return host <= machine.host_bytes and device <= machine.device_bytes
 
@@ -122,3 +138,20 @@ def fewest_ranks(job: Job, machine: Machine, choices: Iterable[int]) -> int:
     if overflow is not None and not _fits(job, machine, ranks):
         overflow += f" It also needs about {format_bytes(sum(memory(job, 1)))} of memory in all."
     raise InputError(overflow or _shortage(job, machine, ranks))
+
+
+def require_room(job: MatrixJob, machine: Machine) -> None:
+    if LANES * job.dimension > machine.max_index:
+        raise InputError(
+            f"The matrix can't fit: its {job.dimension:,} rows overflow PETSc's indices. Use a "
+            "PETSc configured with --with-64-bit-indices."
+        )
+    if not _fits(job, machine, machine.ranks):
+        host, device = memory(job, machine.ranks)
+        on_host = host > machine.host_bytes
+        need, free = (host, machine.host_bytes) if on_host else (device, machine.device_bytes)
+        raise InputError(
+            f"The matrix can't fit: {job.request.nev} pairs need about {format_bytes(need)} of "
+            f"{'' if on_host else 'GPU '}memory on each of {machine.ranks} rank(s), but each has "
+            f"{format_bytes(free)}. Lower k, or spread a PETSc.Mat over more nodes."
+        )

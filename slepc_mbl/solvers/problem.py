@@ -98,7 +98,7 @@ class Problem:
     def set_spectrum(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
         scaled = spectrum.e_min + self.request.epsilon * (spectrum.e_max - spectrum.e_min)
-        self.target = scaled if self.request.target is None else self.request.target
+        self.target = self.request.target_energy(scaled, self.operator.outline.mean)
 
     @property
     def sigma(self) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from slepc_mbl.request import Request
 
@@ -14,10 +14,30 @@ class Job(NamedTuple):
     L: int
     up_spins: int
     request: Request
+    stored_entries: float = 0.0  # in an average row; 0 for the matrix-free chain
 
     @property
     def dimension(self) -> int:
         return math.comb(self.L, self.up_spins)
+
+    @property
+    def entries_in_a_row(self) -> float:
+        return self.stored_entries or self.L / 2 + 1
+
+
+class MatrixJob(NamedTuple):
+    """For a user's own matrix."""
+
+    dimension: int
+    request: Request
+    stored_entries: float
+
+    @property
+    def entries_in_a_row(self) -> float:
+        return self.stored_entries
+
+
+Sized: TypeAlias = Job | MatrixJob
 
 
 class Shares(NamedTuple):

@@ -107,6 +107,9 @@ class Results(Sequence[Sample]):
             names.append("vectors")
             with _reading(self._path) as file:
                 basis = file[schema.basis_name(point.L)][:]
+        shared: dict[str, Any] = {
+            "couplings": np.array(self.physics.couplings(point.L)).reshape(-1, 4)
+        }
         for batch, values in self.batches(point, names + self.physics.extras, indices):
             for row, index in enumerate(batch):
                 yield Sample(
@@ -115,7 +118,7 @@ class Results(Sequence[Sample]):
                     index=int(index),
                     basis=basis,
                     observables={name: values[name][row] for name in self.physics.extras},
-                    **{name: _attribute(values[name][row]) for name in names},
+                    **shared | {name: _attribute(values[name][row]) for name in names},
                 )
 
 
@@ -126,5 +129,9 @@ def _attribute(value: Any) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Results:
-    """The finished samples of a results file, as a sequence."""
+    """The finished samples of a results file, as a sequence.
+
+    Args:
+        path: The file, which a run may still be writing.
+    """
     return Results(Path(os.path.expanduser(path)))

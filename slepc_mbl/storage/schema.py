@@ -16,15 +16,17 @@ from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.chain import count_up_spins
 from slepc_mbl.observables import EXTRAS
+from slepc_mbl.request import MEAN
 
 FORMAT, FORMAT_VERSION = "slepc_mbl", 2
-POINTS, RUNS, BASES = "points", "runs", "bases"
+POINTS, RUNS, BASES, BONDS = "points", "runs", "bases", "bonds"
 ADDED_IN_VERSION = {"scheme": 2}  # older files read as if these held zeros, or empty text
 DONE, FAILED = 1, 2  # a status starts as 0
 RUN_COLUMNS = ("started", "options", "versions", "device", "ranks")
 
 CONVENTIONS = """\
-H = sum_bonds (SxSx + SySy + delta SzSz) - sum_j h_j Sz_j, with spin-1/2 operators, J = 1, j = 1..L.
+H = sum_bonds [Jxy (SxSx + SySy) + Jz SzSz] - sum_j h_j Sz_j, with spin-1/2 operators and j = 1..L.
+A bond is a row (i, j, Jxy, Jz), with sites counted from 0. The plain chain has Jxy = 1, Jz = delta.
 target = e_min + epsilon (e_max - e_min). A row holds the nev levels nearest it, in ascending order.
 entropy = -Tr rho ln rho of sites 1..floor(L/2).
 gap_ratios = min/max of consecutive gaps; NaN beside a degenerate level.
@@ -47,7 +49,9 @@ class Column(NamedTuple):
 def result_columns(physics: Physics, L: int) -> dict[str, Column]:
     """Those that are attributes of a `Sample`."""
     nev = min(physics.nev, physics.dimension(L))
+    own_bonds = {"couplings": Column((len(physics.couplings(L)), 4))}
     return {
+        **(own_bonds if physics.bond_disorder else {}),
         "fields": Column((L,)),
         **dict.fromkeys(("epsilon", "e_min", "e_max", "target", "seconds"), Column(())),
         **dict.fromkeys(("energies", "residuals", "entropy"), Column((nev,))),
@@ -82,8 +86,15 @@ def basis_name(L: int) -> str:
     return f"{BASES}/L={L}"
 
 
+def bonds_name(L: int) -> str:
+    return f"{BONDS}/L={L}"
+
+
 def physics_of(file: h5py.File) -> Physics:
-    return Physics(*(_plain(file.attrs[name]) for name in Physics._fields))
+    """Version 1 knows only the uniform chain."""
+    optional = Physics._field_defaults
+    names = (name for name in Physics._fields if name in file.attrs or name not in optional)
+    return Physics(**{name: _plain(file.attrs[name]) for name in names})
 
 
 def points_of(file: h5py.File) -> dict[Point, int]:
@@ -97,7 +108,10 @@ def points_of(file: h5py.File) -> dict[Point, int]:
 
 
 def point_order(point: Point) -> tuple[float, ...]:
-    return tuple(math.inf if value is None else value for value in point)
+    return tuple(
+        math.inf if value is None else -math.inf if value == MEAN else float(value)
+        for value in point
+    )
 
 
 def _plain(value: Any) -> Any:

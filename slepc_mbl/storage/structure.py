@@ -99,6 +99,8 @@ def _write_structure(
             known = {name: value for name, value in point._asdict().items() if value is not None}
             sz = count_up_spins(point.L, physics.sz) - point.L / 2
             file.create_group(schema.group_name(point)).attrs.update(known, sz=sz)
+        for L in {point.L for point in points}:
+            file[schema.bonds_name(L)] = np.array(physics.couplings(L), "<f8").reshape(-1, 4)
         for name, (rows, column) in datasets.items():
             _allocate(file, name, rows, column)
         if old is not None:

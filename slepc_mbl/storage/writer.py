@@ -33,6 +33,8 @@ _OPTION_OF = {"sector": "-mbl_sz", "nev": "-eps_nev"}
 def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:
     differences = [
         f"{_OPTION_OF.get(name, f'-mbl_{name}')} is {old!r} there and {new!r} here"
+        if name != "bonds"
+        else "its bonds are not those of this run (-mbl_bonds_file)"
         for name, old, new in zip(Physics._fields, stored, wanted, strict=True)
         if old != new
     ]
@@ -181,8 +183,11 @@ class ResultsWriter:
         self._write(point, index, values | {"failure": b""}, schema.DONE)
 
     def write_failure(self, point: Point, index: int, reason: str) -> None:
-        fields = self._campaign.chain(point, index).fields
-        self._write(point, index, {"fields": fields, "failure": reason.encode()}, schema.FAILED)
+        chain = self._campaign.chain(point, index)
+        values = {"fields": chain.fields, "failure": reason.encode()}
+        if self._campaign.physics.bond_disorder:
+            values["couplings"] = chain.all_couplings
+        self._write(point, index, values, schema.FAILED)
 
     def _write(self, point: Point, index: int, values: dict[str, Any], status: int) -> None:
         group, self._keep = schema.group_name(point), True

@@ -19,6 +19,7 @@ for other, phrase in (
     (disordered(6, boundary="open"), "disagree on boundary"),
     (disordered(6, delta=0.5), "disagree on delta"),
     (disordered(6, sz=1), "disagree on sz"),
+    (disordered(6, couplings=[(0, 1, 2)]), "disagree on couplings"),
     (chain.fields, "On rank 2: .* takes a Chain"),
 ):
     for function in (solve, hamiltonian):

@@ -85,7 +85,11 @@ def bind(tables: Tables, lanes: int) -> Callable[..., None]:
     return lambda *arguments: STEP_KERNELS[lanes][blocks, threads](*resident, *arguments)
 
 
+def grid_for(tasks: int) -> tuple[int, int]:
+    """Blocks and threads, for a kernel whose threads stride over its tasks."""
+    threads = _threads_for(tasks)
+    return min(_MAX_BLOCKS, -(-tasks // threads)), threads
+
+
 def copy_lane(block: Any, lane: int, vector: Any, into_block: bool) -> None:
-    threads = _threads_for(vector.size)
-    blocks = min(_MAX_BLOCKS, -(-vector.size // threads))
-    lane_kernel[blocks, threads](block, lane, vector, into_block)
+    lane_kernel[grid_for(vector.size)](block, lane, vector, into_block)

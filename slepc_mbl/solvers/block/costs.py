@@ -12,9 +12,10 @@ from slepc_mbl.parallel.waves import count_waves
 from slepc_mbl.solvers.block.chebyshev import widest_spare
 from slepc_mbl.solvers.block.choice import choose_scheme, goal_for
 from slepc_mbl.solvers.block.recurrence import Outlook
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Job, Needs, Shares
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Needs, Shares, Sized
 
 _WAVE_VECTORS = 12  # the leapfrog's state, its sums, its samples and their places
+_ENTRIES_FOR_ONE_CHAIN_ROW = 9  # stored ones that take as long as a matrix-free row
 LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
 
 
@@ -27,14 +28,14 @@ def largest_dense(nev: int) -> int:
     return max(3 * nev, LARGEST_DENSE)
 
 
-def memory(job: Job, shares: Shares) -> Needs:
+def memory(job: Sized, shares: Shares) -> Needs:
     if job.request.device != "cpu":
         return Needs(0.0, shares.blocks)
-    teams = count_waves(shares.ranks, np.dtype(float))[0]
+    teams = 2 if job.stored_entries else count_waves(shares.ranks, np.dtype(float))[0]
     return Needs(_WAVE_VECTORS * teams * shares.vector + 2 * shares.halo, 0.0)
 
 
-def _rough_outlook(job: Job, outline: Outline) -> Outlook:
+def _rough_outlook(job: Sized, outline: Outline) -> Outlook:
     """For a Gaussian density of states, between edges guessed from the outline."""
     request, n = job.request, job.dimension
     spread = math.sqrt(outline.diagonal_variance + outline.hopping_variance)
@@ -42,7 +43,7 @@ def _rough_outlook(job: Job, outline: Outline) -> Outlook:
         outline.mean + side * math.hypot(end - outline.mean, outline.hopping_norm)
         for side, end in zip((-1, 1), outline.diagonal_range, strict=True)
     )
-    sigma = low + request.epsilon * (high - low) if request.target is None else request.target
+    sigma = request.target_energy(low + request.epsilon * (high - low), outline.mean)
     sigma, wanted = min(max(sigma, low), high), request.nev + GUARD_LEVELS
     density = max(n * NormalDist(outline.mean, spread).pdf(sigma), wanted / spread)
     reach = wanted / (2 * density)
@@ -50,8 +51,11 @@ def _rough_outlook(job: Job, outline: Outline) -> Outlook:
     return Outlook(outline, n, request.nev, sigma, density, reach, slope)
 
 
-def forecast(job: Job, outline: Outline, _h: float) -> Forecast:
+def forecast(job: Sized, outline: Outline, _h: float) -> Forecast:
+    if not outline.hopping_variance:
+        return Forecast(0.015)
     n, outlook = job.dimension, _rough_outlook(job, outline)
     scheme = choose_scheme(outlook, job.request, goal_for(outlook, job.request))
     for_each_entry = float(np.interp(n, (5e4, 7e5), (0.9e-9, 2.3e-9)))  # as caches overflow
+    for_each_entry *= max(1, outline.stored_entries / _ENTRIES_FOR_ONE_CHAIN_ROW)
     return Forecast(0.015 + scheme.cost * n * for_each_entry, scheme.name)

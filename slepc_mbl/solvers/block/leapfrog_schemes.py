@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slepc_mbl.kernels.simd import register_bytes
+from slepc_mbl.kernels.stored.cpu_leapfrog import WAVES
 from slepc_mbl.parallel.waves import count_waves
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.leapfrog import Leapfrog, Settings
@@ -33,13 +34,14 @@ class Precision(NamedTuple):
     word: str
     rounding: float  # the residual that it leaves, over the energies' scale
     step_time: float  # relative to a Chebyshev product, by `run/benchmark kernels` at L = 18
+    stored_step_time: float  # the same for a stored matrix
     filter_weight: float
     most_spare: float
 
 
 # Double precision takes a narrow band, which costs it a tenth in time and saves a third in memory.
-SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.52, filter_weight=300, most_spare=250)
-DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 1.05, filter_weight=1000, most_spare=130)
+SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.52, 0.8, filter_weight=300, most_spare=250)
+DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 1.05, 1.1, filter_weight=1000, most_spare=130)
 # A larger share of the mass for the extra state lessens the error, but shortens the step.
 VARIANTS = tuple((precision, share) for precision in (SINGLE, DOUBLE) for share in (0, 0.05, 0.2))
 
@@ -84,6 +86,8 @@ def _longest_step(outlook: Outlook, share: float, reach: float, half_width: floa
 
 
 def _step_time(outlook: Outlook, precision: Precision, share: float) -> float:
+    if outlook.outline.stored_entries:  # reading the indices takes as long in either precision
+        return precision.stored_step_time * (1.15 if share else 1.0)
     # A wave stays in the caches for longer than a block does, but needs long strips, and
     # registers with quick shuffles.
     by_size = float(np.interp(math.log10(outlook.dimension), (4.1, 5.3), (1.25, 0.8)))
@@ -124,7 +128,7 @@ def predict(
         damping, window = math.log(1e5 / limit), _DOUBLE_WINDOW
         noise = 100 * math.exp(-damping)
 
-    starts = 2 * count_waves(1, precision.dtype)[1]
+    starts = 2 * (WAVES if outline.stored_entries else count_waves(1, precision.dtype)[1])
     products = sampling + starts * damping / (0.7 * spare) * resolution
     sums = samples * (window + 1) / 2 + 3 * starts * damping * math.sqrt(resolution / spare)
     cost = products * _step_time(outlook, precision, share) + sums * (1 + _CALL_ROWS / n)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from slepc_mbl.model.outline import Outline
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Job, Needs, Shares, krylov_basis_size
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Needs, Shares, Sized, krylov_basis_size
 
 _MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
 _FUSED_VECTORS = 6
@@ -22,18 +22,18 @@ def largest_dense(nev: int) -> int:
     return krylov_basis_size(nev + GUARD_LEVELS) + GUARD_LEVELS
 
 
-def memory(job: Job, shares: Shares) -> Needs:
+def memory(job: Sized, shares: Shares) -> Needs:
     request, matrix = job.request, 0.0
     if request.mat_type == "aij":
         factor = request.factorizes * _FACTOR_BYTES_PER_ENTRY * job.dimension / 8
-        matrix = (4 * (job.L + 2) + factor) * shares.vector
+        matrix = (8 * (job.entries_in_a_row + 1) + factor) * shares.vector
     minres = _MINRES_VECTORS * shares.vector + shares.halo
     if request.device != "cpu":
         return Needs(matrix, minres)
     return Needs(matrix + minres + (shares.ranks == 1) * _FUSED_VECTORS * shares.vector, 0.0)
 
 
-def forecast(job: Job, _outline: Outline, h: float) -> Forecast:
+def forecast(job: Sized, _outline: Outline, h: float) -> Forecast:
     n = job.dimension
     if job.request.factorizes:
         return Forecast(0.1 + 1.2e-8 * n**2)

@@ -1,0 +1,104 @@
+"""Other models than the uniform chain, each measurement in a process of its own. Prints JSON.
+
+Usage: python -m benchmarks.model_worker MODEL SIZE SOLVER, or with `step` for MODEL and SOLVER.
+"""
+
+from __future__ import annotations
+
+import json
+import resource
+import runpy
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import linalg
+
+import slepc_mbl
+from benchmarks.peers import NEV, PEERS
+from slepc_mbl.kernels.step import LANES, Step
+from slepc_mbl.model.bonds import chain_bonds
+from slepc_mbl.model.disorder import draw_fields
+from slepc_mbl.parallel.bond_layout import bond_layout
+from slepc_mbl.parallel.chain_layout import ChainLayout
+from slepc_mbl.parallel.cpu_blocks import cpu_blocks
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.request import DEFAULT_TOL
+
+_DOCS = Path(__file__).parents[2] / "docs"
+_EXAMPLES = {"ising": "ising_chain", "anderson": "anderson_model"}
+
+
+def _frustrated_ring(L: int) -> slepc_mbl.Chain:
+    couplings = chain_bonds(L, "periodic", 0.55, j2=1.0, delta2=0.55)
+    return slepc_mbl.Chain(draw_fields(0, L, 5.0, "uniform", 0), couplings=couplings)
+
+
+def _matrix_and_target(model: str, size: int) -> tuple[Any, float]:
+    if model in _EXAMPLES:
+        return runpy.run_path(str(_DOCS / f"{model}.py"))[_EXAMPLES[model]](size), 0.0
+    matrix = bond_layout(_frustrated_ring(size), MPI.COMM_SELF).local_rows()
+    return matrix, sum(linalg.eigsh(matrix, 1, which=end)[0][0] for end in ("SA", "LA")) / 2
+
+
+def solve(model: str, size: int, solver: str) -> dict[str, Any]:
+    """Ours is a whole call. The peers are given the matrix and the target."""
+    if solver == "chebyshev" and model not in _EXAMPLES:
+        started = time.perf_counter()
+        sample = slepc_mbl.solve(_frustrated_ring(size), NEV, solver=solver)
+        seconds, energies, residuals = (
+            time.perf_counter() - started,
+            sample.energies,
+            sample.residuals,
+        )
+    else:
+        matrix, sigma = _matrix_and_target(model, size)
+        started = time.perf_counter()
+        if solver == "chebyshev":
+            energies, vectors = slepc_mbl.eigsh(matrix, NEV, sigma)
+        else:
+            energies, vectors = PEERS[solver](matrix, sigma, (np.nan, np.nan))(DEFAULT_TOL)
+        seconds = time.perf_counter() - started
+        residuals = np.linalg.norm(matrix @ vectors - vectors * energies, axis=0)
+    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "seconds": seconds,
+        "energies": sorted(energies),
+        "residual": residuals.max(),
+        "peak": peak,
+    }
+
+
+def steps(L: int) -> list[float]:
+    """Nanoseconds a row and product: matrix-free, stored, and stored with random bonds."""
+    chain = slepc_mbl.Chain(draw_fields(0, L, 3.0, "uniform", 0))
+    stored, random = bond_layout(chain, MPI.COMM_SELF), np.random.default_rng(0)
+    varied = stored.with_entries(random.uniform(0.4, 0.6, len(stored.values)), stored.diagonal())
+    repeats = max(2, 2_000_000 // chain.dimension)
+    runs: list[Callable[[], object]] = []
+    for layout in (ChainLayout(chain, MPI.COMM_SELF), stored, varied):
+        blocks = cpu_blocks(layout, Meter(), 2, split_lanes=False)
+        blocks.load(blocks.work[0], random.normal(size=(LANES, chain.dimension)))
+        step = Step(0.0, 1 / (2 * L), subtract=True)
+        runs.append(partial(blocks.recur, blocks.work[0], blocks.work[1], step, [0.0] * repeats))
+
+    def timed(run: Callable[[], object]) -> float:
+        started = time.perf_counter()
+        run()
+        return (time.perf_counter() - started) / (repeats * LANES * chain.dimension) * 1e9
+
+    rounds = [list(map(timed, runs)) for _ in range(21)]  # in turns, so that noise slows all alike
+    return list(map(statistics.median, zip(*rounds, strict=True)))
+
+
+if __name__ == "__main__":
+    model, size, solver = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+    if model != "step":
+        solve(model, 10 if model in _EXAMPLES else 12, solver)  # loads the libraries and kernels
+    print(json.dumps(steps(size) if model == "step" else solve(model, size, solver)))

@@ -1,0 +1,57 @@
+"""Stored matrices: their step, and whole solves beside the direct solvers."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import python, table
+from benchmarks.solvers import NAMES, direct_solvers
+
+_CASES = {
+    "anderson": ("Anderson model, side {}", (16, 32)),
+    "ising": ("Ising chain, L = {}", (15,)),
+    "j1j2": ("J1–J2 ring, L = {}", (18,)),
+}
+
+
+def _measure(model: str, size: int, solver: str) -> Any:
+    return json.loads(
+        python(["-m", "benchmarks.model_worker", model, size, solver]).splitlines()[-1]
+    )
+
+
+def stored(settings: Namespace) -> None:
+    """The step on a stored matrix beside the matrix-free one (1 min)."""
+
+    def rows() -> Iterator[Any]:
+        for L in settings.lengths or (16, 18, 20):
+            free, *others = _measure("step", L, "step")
+            yield L, free, *(f"{each:.2f} ({each / free:.2f}×)" for each in others)
+
+    header = ("L", "Matrix-free", "Stored", "Stored, random bonds")
+    table("Nanoseconds for each row and product", header, rows())
+
+
+def models(settings: Namespace) -> None:
+    """The Anderson model, an Ising chain and the J1–J2 ring beside direct solvers (30 min)."""
+
+    def rows() -> Iterator[Any]:
+        for model, (title, sizes) in _CASES.items():
+            for size in settings.lengths or sizes:
+                ours = _measure(model, size, "chebyshev")
+                for solver in ("chebyshev", *direct_solvers()):
+                    run = ours if solver == "chebyshev" else _measure(model, size, solver)
+                    yield (
+                        *(title.format(size), NAMES[solver], run["seconds"]),
+                        *(f"{run['seconds'] / ours['seconds']:.2f}×", f"{run['peak'] / 1e6:.0f}"),
+                        f"{run['residual']:.0e}",
+                        "yes" if np.allclose(run["energies"], ours["energies"], 0, 1e-9) else "no",
+                    )
+
+    header = ("Model", "Solver", "Seconds", "Ratio", "Peak MB", "Residual", "Same levels")
+    table("Other models", header, rows())

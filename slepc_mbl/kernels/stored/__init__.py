@@ -1,0 +1,1 @@
+"""Kernels for any real symmetric matrix, from its stored entries."""
