@@ -48,7 +48,7 @@ def test_only_one_function_reads_a_vec_on_the_host():
 
 @pytest.mark.parametrize("capability", [(7, 0), (8, 0), (9, 0)])
 def test_kernels_assemble_without_spills_or_atomics(capability):
-    from numba import boolean, cuda, float64, int32, int64, uint8, uint32
+    from numba import boolean, cuda, float64, int64, uint8, uint32
 
     from slepc_mbl.kernels.chain import cuda as kernels
     from slepc_mbl.kernels.stored import cuda as stored
@@ -57,7 +57,7 @@ def test_kernels_assemble_without_spills_or_atomics(capability):
     tables = (int64[:, ::1], vector, int64[::1], int64[::1], float64[:, ::1], int64, boolean)
     step = (*tables, vector, vector, vector, vector, float64, float64, boolean, float64)
     signatures = dict.fromkeys(kernels.STEP_KERNELS.values(), step)
-    groups = (int32[:, ::1], int64[::1], uint32[:, ::1], uint8[:, ::1], vector, vector)
+    groups = (int64[:, ::1], uint32[::1], uint8[::1], uint32[:, ::1], uint8[:, ::1], vector, vector)
     signatures |= dict.fromkeys(stored.STEP_KERNELS.values(), (*groups, *step[len(tables) :]))
     signatures[kernels.lane_kernel] = (vector, int64, vector, boolean)
     # The wheel's ptxas: CUDA 13 no longer assembles for the V100.

@@ -48,6 +48,7 @@ def test_stored_step_matches_scipy(seed, n, lanes, distinct_values):
         (random.normal(size=4 * n), random.integers(n, size=(2, 4 * n))), (n, n)
     )
     if distinct_values:
+        rows += sparse.eye(n, k=min(3, n - 1)) + sparse.eye(n, k=-(n // 2))  # these make runs
         rows.data = random.integers(1, 1 + distinct_values, rows.nnz) / 3
     step = CPU.bind(StoredLayout.from_rows(MPI.COMM_SELF, rows).tables(), lanes)
     x, old, extra = random.normal(size=(3, n, lanes))
@@ -92,7 +93,7 @@ def test_every_kind_of_matrix(convert):
 
 @pytest.mark.parametrize(
     "matrix",
-    [np.zeros((700, 700)), sparse.diags(np.arange(900) % 40), [[2]], np.ones((3, 3), bool)],
+    [np.zeros((700, 700)), sparse.diags(np.arange(900.0) % 40), [[2]], np.ones((3, 3), bool)],
 )
 def test_matrices_that_need_no_iteration(matrix):
     dense = sparse.csr_matrix(matrix, dtype=float).toarray()

@@ -80,7 +80,7 @@ def steps(L: int) -> list[float]:
     chain = slepc_mbl.Chain(draw_fields(0, L, 3.0, "uniform", 0))
     stored, random = bond_layout(chain, MPI.COMM_SELF), np.random.default_rng(0)
     varied = stored.with_entries(random.uniform(0.4, 0.6, len(stored.values)), stored.diagonal())
-    repeats = max(2, 2_000_000 // chain.dimension)
+    repeats = max(2, 1_000_000 // chain.dimension)
     runs: list[Callable[[], object]] = []
     for layout in (ChainLayout(chain, MPI.COMM_SELF), stored, varied):
         blocks = cpu_blocks(layout, Meter(), 2, split_lanes=False)

@@ -34,7 +34,8 @@ def merged(bonds: Iterable[Sequence[float]], delta: float) -> Bonds:
     for left, right, flip, *ising in bonds:
         pair = int(min(left, right)), int(max(left, right))
         totals[pair] += (flip, ising[0] if ising else delta * flip)
-    return tuple((*pair, *totals[pair].tolist()) for pair in sorted(totals) if totals[pair].any())
+    in_order = sorted(totals.items())
+    return tuple((i, j, float(sums[0]), float(sums[1])) for (i, j), sums in in_order if sums.any())
 
 
 def checked(couplings: Iterable[Sequence[float]], L: int, delta: float) -> Bonds:

@@ -47,7 +47,7 @@ def bond_layout(chain: Chain, comm: MPI.Intracomm) -> StoredLayout:
     model = (chain.L, chain.sz, pairs.tobytes(), comm.size, comm.rank)
     if model not in _latest:
         _latest.clear()
-        _latest[model] = Structure(_pattern(sector, pairs), sector.row_counts)
+        _latest[model] = Structure(_pattern(sector, pairs), sector.row_counts, comm.rank)
     description = f"stored XXZ matrix: L={chain.L}, {len(bonds)} bonds, Sz={chain.sz:g}"
     diagonal = _diagonal(sector, chain.fields, bonds)
     return StoredLayout(comm, _latest[model], flipping[:, 2] / 2, diagonal, description)

@@ -11,6 +11,7 @@ from scipy import sparse
 from slepc_mbl.kernels.stored.groups import (
     Groups,
     Pattern,
+    Renumbering,
     StoredTables,
     code_type,
     group_rows,
@@ -22,24 +23,25 @@ from slepc_mbl.parallel.layout import MatrixLayout
 class Structure:
     """Where one rank's entries are, apart from their values. Samples can share it."""
 
-    def __init__(self, pattern: Pattern, row_counts: np.ndarray) -> None:
+    def __init__(self, pattern: Pattern, row_counts: np.ndarray, rank: int) -> None:
         self.pattern, self.row_counts = pattern, row_counts
+        self._own = range(row_counts[:rank].sum(), row_counts[: rank + 1].sum())
         self._groups: dict[bool, Groups] = {}
 
     @cached_property
     def read_rows(self) -> np.ndarray:
-        return np.unique(self.pattern.columns).astype(np.int64)
+        own = np.arange(self._own.start, self._own.stop)
+        return np.union1d(np.unique(self.pattern.columns).astype(int), own)
 
     def groups(self, whole_vector: bool) -> Groups:
         """Columns count in the whole vector, or else in `read_rows`."""
         if whole_vector not in self._groups:
-            rows = np.arange(len(self.pattern.starts) - 1)
-            if whole_vector:
-                groups = group_rows(self.pattern, rows, np.asarray, self.row_counts.sum())
-            else:
-                read = self.read_rows
-                groups = group_rows(self.pattern, rows, read.searchsorted, len(read))
-            self._groups[whole_vector] = groups
+            own = np.arange(self._own.start, self._own.stop)
+            renumber: Renumbering = np.asarray if whole_vector else self.read_rows.searchsorted
+            sources = self.row_counts.sum() if whole_vector else len(self.read_rows)
+            self._groups[whole_vector] = group_rows(
+                self.pattern, own - self._own.start, renumber, renumber(own), sources
+            )
         return self._groups[whole_vector]
 
 
@@ -74,7 +76,7 @@ class StoredLayout(MatrixLayout):
             rows.indices[kept].astype(index_type(rows.shape[1])),
             codes.astype(code_type(len(values))),
         )
-        return cls(comm, Structure(pattern, row_counts), values, diagonal.astype(float))
+        return cls(comm, Structure(pattern, row_counts, comm.rank), values, diagonal.astype(float))
 
     def with_entries(self, values: np.ndarray, diagonal: np.ndarray) -> StoredLayout:
         return StoredLayout(self.comm, self.structure, values, diagonal, self.description)

@@ -24,7 +24,7 @@ def _look_up(in_state: np.ndarray, ghosts: Ghosts, rows: np.ndarray) -> np.ndarr
 
 
 class StoredWaves(HostWaves):
-    """A state holds our rows of half 0 and of half 1, the extra state, and each half's ghosts."""
+    """A state holds our rows of each half, the extra state, each half's ghosts, and a zero row."""
 
     count = cpu_leapfrog.WAVES
 
@@ -40,7 +40,7 @@ class StoredWaves(HostWaves):
         self._meter, self._alone = meter, layout.comm.size == 1
         pattern, members = layout.structure.pattern, [np.flatnonzero(halves == h) for h in (0, 1)]
         places = np.argsort(np.concatenate(members))
-        read = (np.unique(pattern.columns[pattern.entries_of(rows)]) for rows in members)
+        read = (np.unique(pattern.columns[pattern.entries_of(rows)[0]]) for rows in members)
         self._ghosts = [Ghosts(layout, rows.astype(np.int64)) for rows in read]
         self._lent = [places[each.lent] for each in self._ghosts]
         sizes = [*map(len, (*members, members[0])), *(len(each.rows) for each in self._ghosts)]
@@ -50,13 +50,14 @@ class StoredWaves(HostWaves):
         self._kernels = []
         for half, (rows, ghosts) in enumerate(zip(members, self._ghosts, strict=True)):
             in_state = np.append(places, np.arange(*ends[3 + half : 5 + half]))
-            groups = group_rows(pattern, rows, partial(_look_up, in_state, ghosts), ends[-1])
+            renumber, zero_row = partial(_look_up, in_state, ghosts), np.full(len(rows), ends[-1])
+            groups = group_rows(pattern, rows, renumber, zero_row, ends[-1] + 1)
             detunings = layout.diagonal()[rows] - shift
             self._kernels.append(
                 cpu_leapfrog.bind(groups, layout.values, detunings, coefficients[half], dtype)
             )
         super().__init__(
-            [aligned_zeros(_LANES * ends[-1], dtype)],
+            [aligned_zeros(_LANES * (ends[-1] + 1), dtype)],
             self._spans[: 3 if coefficients[0].extra_mass else 2],
             _LANES * places + np.arange(_LANES)[:, None],
         )

@@ -25,6 +25,7 @@ from slepc_mbl.solvers.ritz import distances, keep_nearest, rayleigh_ritz
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, krylov_basis_size
 
 _MAX_RESTARTS = 2000
+_RESTARTS_AT_AN_EDGE = 300  # a chain takes tens; beyond this the block solver takes over
 _RESTARTS_BEFORE_GROWING = 8  # shift-invert takes two to five, unless levels cluster
 _MAX_RESIDUAL = 1e-4  # of the window's width; above it, "nearest" means little
 
@@ -207,5 +208,5 @@ def solve_edge(problem: Problem) -> Eigenpairs:
     eps.setWhichEigenpairs(which.SMALLEST_REAL if lower else which.LARGEST_REAL)
     eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
     tol = max(min(problem.request.tol, 1e-9) / 10, spectrum.rounding)
-    eps.setTolerances(tol, PETSc.Options().getInt("eps_max_it", _MAX_RESTARTS))
+    eps.setTolerances(tol, PETSc.Options().getInt("eps_max_it", _RESTARTS_AT_AN_EDGE))
     return nearest_levels(problem, eps, spectrum.e_min if lower else spectrum.e_max)

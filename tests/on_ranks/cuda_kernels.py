@@ -21,7 +21,8 @@ for chain, lanes, parts in (
 ):
     check_kernel(kernels.bind, chain, lanes, parts, cuda.to_device, lambda a: a.copy_to_host())
 
-chain, oracle = with_random_bonds(6)
+chain, oracle = with_random_bonds(9, extra=9)
+assert len(bond_layout(chain, MPI.COMM_SELF).tables().groups.run_columns)
 for lanes in (1, 4):
     x, old, extra = np.random.default_rng(0).normal(size=(3, chain.dimension, lanes))
     arrays = [cuda.to_device(part.flatten()) for part in (x, x, old, extra)]

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
@@ -14,76 +13,88 @@ from numba.extending import intrinsic
 
 from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.stored.groups import StoredTables
-from slepc_mbl.kernels.stored.sums import GroupCode, Shape
+from slepc_mbl.kernels.simd import Registers
+from slepc_mbl.kernels.stored.groups import GROUP, StoredTables, to_whole_groups
+from slepc_mbl.kernels.stored.sums import (
+    MATRIX_ARGUMENTS,
+    Group,
+    GroupLoop,
+    Matrix,
+    Shape,
+    matrix_addresses,
+    matrix_arguments,
+    matrix_types,
+)
 
+_ROWS_AT_ONCE = 4  # their diagonal entries fill one register
 _INPUT = types.Array(types.float64, 1, "C", readonly=True)
 
 
-def _emit_step(builder: Any, shape: Shape, arguments: list[Any]) -> None:
-    rows, *for_sums, diagonal, x, out, extra, shift, scale, subtract, weight = arguments
-    group = GroupCode(builder, shape, rows)
-    registers = group.registers
-    products = [
-        total
-        + (registers.broadcast(group.at(diagonal, row, lanes=1)) - registers.splat(shift))
-        * registers.load(group.at(x, row))
-        for row, total in zip(group.rows, group.sums(*for_sums), strict=True)
-    ]
+def _emit_loop(loop: GroupLoop, arguments: list[Any], subtracts: bool, adds: bool) -> None:
+    diagonal, x, halo, out, extra, shift, scale, _, weight = arguments
+    registers, by_row = loop.registers, Registers(loop.builder, np.dtype(float), _ROWS_AT_ONCE)
+    hopping = loop.common_value * registers.splat(scale)
 
-    def store(subtracts: bool, adds: bool) -> None:
+    def finish(group: Group) -> None:
+        entries = loop.step(diagonal, group.number, 8 * GROUP)
+        detunings = [
+            (by_row.load(entries, first) - by_row.splat(shift)) * by_row.splat(scale)
+            for first in range(0, GROUP, _ROWS_AT_ONCE)
+        ]
+        own, targets, addends = (loop.rows(vector, group) for vector in (x, out, extra))
         results = []
-        for row, product in zip(group.rows, products, strict=True):
-            result = product * registers.splat(scale)
+        for member, total in enumerate(group.sums):
+            part, place = divmod(member, _ROWS_AT_ONCE)
+            result = total * hopping
             if subtracts:
-                result -= registers.load(group.at(out, row))
+                result -= registers.load(targets[member])
             if adds:
-                result += registers.load(group.at(extra, row)) * registers.splat(weight)
-            results.append(result)
-        for row, result in zip(group.rows, results, strict=True):  # last, as a row may repeat
-            result.store(group.at(out, row))
+                result += registers.load(addends[member]) * registers.splat(weight)
+            detuning = detunings[part].shuffled([place] * registers.width)
+            results.append(result + registers.load(own[member]) * detuning)
+        for target, result in zip(targets, results, strict=True):
+            result.store(target)
 
+    loop.emit(halo, finish)
+
+
+def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:
+    builder, (subtract, weight) = loop.builder, arguments[-2:]
     has_weight = builder.fcmp_ordered("!=", weight, weight.type(0))
     with builder.if_else(subtract) as by_subtract:
         for outer, subtracts in zip(by_subtract, (True, False), strict=True):
             with outer, builder.if_else(has_weight) as by_weight:
                 for inner, adds in zip(by_weight, (True, False), strict=True):
                     with inner:
-                        store(subtracts, adds)
+                        _emit_loop(loop, arguments, subtracts, adds)
 
 
 @intrinsic(prefer_literal=True)
-def _step_group(_context: Any, lanes: Any, column: Any, code: Any, arguments: Any) -> Any:
+def _step(_context: Any, lanes: Any, column: Any, code: Any, matrix: Any, arguments: Any) -> Any:
     if not all(isinstance(each, types.IntegerLiteral) for each in (lanes, column, code)):
         return None
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
         shape = Shape(lanes.literal_value, 8, column.literal_value, code.literal_value)
-        _emit_step(builder, shape, cgutils.unpack_tuple(builder, values[3]))
+        loop = GroupLoop(builder, shape, Matrix(*cgutils.unpack_tuple(builder, values[3])))
+        _emit_step(loop, cgutils.unpack_tuple(builder, values[4]))
 
-    return types.void(lanes, column, code, arguments), generate
+    return types.void(lanes, column, code, matrix, arguments), generate
 
 
 @cache
-def _compiled(shape: Shape, code_type: np.dtype) -> Callable[..., None]:
+def _compiled(shape: Shape, matrix: tuple[Any, ...]) -> Callable[..., None]:
     lanes, _, column, code = shape
 
     def step(arguments: tuple[Any, ...]) -> None:
-        rows, starts, columns, codes, values, diagonal, x, halo, out, extra = arguments[:10]
-        shared = (address(values), address(halo), address(diagonal), address(x), address(out))
-        for group in range(len(rows)):
-            own = (
-                address(rows) + group * rows.strides[0],
-                address(columns) + starts[group] * columns.strides[0],
-                address(codes) + starts[group] * codes.strides[0],
-                starts[group + 1] - starts[group],
-            )
-            _step_group(lanes, column, code, own + shared + (address(extra),) + arguments[10:])
+        own = arguments[MATRIX_ARGUMENTS:]
+        diagonal, x, halo, out, extra = own[:5]
+        vectors = (address(diagonal), address(x), address(halo), address(out), address(extra))
+        _step(lanes, column, code, matrix_addresses(arguments), vectors + own[5:])
 
     step.__qualname__ = f"stored_step_{lanes}_{column}_{code}"  # Numba's cache goes by name
-    indices = (numba.from_dtype(each)[:, ::1] for each in (np.dtype(f"u{column}"), code_type))
     arguments = (
-        *(types.int32[:, ::1], types.int64[::1], *indices, _INPUT, _INPUT),
+        *(*matrix, _INPUT),
         *(_INPUT, _INPUT, types.float64[::1], _INPUT),
         *(types.float64, types.float64, types.boolean, types.float64),
     )
@@ -93,6 +104,8 @@ def _compiled(shape: Shape, code_type: np.dtype) -> Callable[..., None]:
 def bind(tables: StoredTables, lanes: int) -> Callable[..., None]:
     """The same call as the chain's kernels take. The halo holds all that is read, own rows too."""
     groups, values, diagonal = tables
-    kernel = _compiled(Shape.of(groups, values, lanes), groups.codes.dtype)
-    fixed = (*groups, values, diagonal)
+    shape, matrix = Shape.of(groups, values, lanes), matrix_arguments(groups, values)
+    if not shape.code:  # padding then adds the row's own entry of x, like any other
+        diagonal = diagonal - values[0] * groups.padding
+    kernel, fixed = _compiled(shape, matrix_types(matrix)), (*matrix, to_whole_groups(diagonal))
     return lambda *arguments: kernel(fixed + arguments)

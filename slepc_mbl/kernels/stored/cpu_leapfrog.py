@@ -6,7 +6,7 @@ A row holds two waves: their real parts, then their imaginary parts.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -20,8 +20,17 @@ from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.leapfrog import Coefficients, plain_update, update_with_extra
 from slepc_mbl.kernels.simd import INDEX, Register, Registers
-from slepc_mbl.kernels.stored.groups import GROUP, Groups
-from slepc_mbl.kernels.stored.sums import GroupCode, Shape
+from slepc_mbl.kernels.stored.groups import GROUP, Groups, to_whole_groups
+from slepc_mbl.kernels.stored.sums import (
+    MATRIX_ARGUMENTS,
+    Group,
+    GroupLoop,
+    Matrix,
+    Shape,
+    matrix_addresses,
+    matrix_arguments,
+    matrix_types,
+)
 
 WAVES = 2
 _WIDTH = GROUP * WAVES
@@ -35,102 +44,97 @@ class _Update:
     One division then serves the whole group.
     """
 
-    def __init__(self, group: GroupCode) -> None:
-        self._group = group
-        self.wide = Registers(group.builder, np.dtype(f"f{group.registers.itemsize}"), _WIDTH)
+    def __init__(self, loop: GroupLoop) -> None:
+        self._loop, self._narrow = loop, loop.registers
+        self.wide = Registers(loop.builder, np.dtype(f"f{loop.registers.itemsize}"), _WIDTH)
 
     def _pick(self, left: Any, right: Any, picks: list[int]) -> Any:
         mask = ir.Constant(ir.VectorType(INDEX, len(picks)), picks)
-        return self._group.builder.shuffle_vector(left, right, mask)
+        return self._loop.builder.shuffle_vector(left, right, mask)
 
     def parts(self, rows: list[Register]) -> Pair:
-        both = list(range(_WIDTH))
-        first, second = (self._pick(a.value, b.value, both) for a, b in (rows[:2], rows[2:]))
+        joined = [row.value for row in rows]
+        while len(joined) > 2:
+            both = list(range(2 * joined[0].type.count))
+            joined = [self._pick(joined[i], joined[i + 1], both) for i in range(0, len(joined), 2)]
+        first, second = joined
         real = [2 * WAVES * row + wave for row in range(GROUP) for wave in range(WAVES)]
         return (
             Register(self.wide, self._pick(first, second, real)),
             Register(self.wide, self._pick(first, second, [place + WAVES for place in real])),
         )
 
-    def load(self, array: Any) -> Pair:
-        group = self._group
-        return self.parts([group.registers.load(group.at(array, row)) for row in group.rows])
+    def load(self, array: Any, group: Group) -> Pair:
+        return self.parts(list(map(self._narrow.load, self._loop.rows(array, group))))
 
-    def store(self, array: Any, parts: Pair) -> None:
-        group = self._group
-        for member, row in enumerate(group.rows):
+    def store(self, array: Any, group: Group, parts: Pair) -> None:
+        for member, row in enumerate(self._loop.rows(array, group)):
             real = [WAVES * member + wave for wave in range(WAVES)]
             picks = real + [place + _WIDTH for place in real]
             value = self._pick(parts[0].value, parts[1].value, picks)
-            Register(group.registers, value).store(group.at(array, row))
+            Register(self._narrow, value).store(row)
 
 
-def _emit_update(builder: Any, shape: Shape, arguments: list[Any]) -> None:
-    rows, *for_sums, detunings, own, extra, coefficients, has_extra = arguments
-    group = GroupCode(builder, shape, rows)
-    update = _Update(group)
-    flips, before = update.parts(group.sums(*for_sums)), update.load(own)
-    detuning = update.wide.load(detunings)
-    fields = range(len(Coefficients._fields))
+def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:
+    detunings, coefficients, state, own, extra, has_extra = arguments
+    update, fields = _Update(loop), range(len(Coefficients._fields))
     row = Coefficients(*(update.wide.broadcast(coefficients, field) for field in fields))
-    with builder.if_else(has_extra) as (with_extra, plain):
-        with with_extra:
-            after, lagging = update_with_extra(before, update.load(extra), flips, detuning, row)
-            update.store(own, after)
-            update.store(extra, lagging)
-        with plain:
-            update.store(own, plain_update(before, flips, detuning, row))
+
+    def finish(with_extra: bool, group: Group) -> None:
+        flips = update.parts([total * loop.common_value for total in group.sums])
+        before, size = update.load(own, group), _WIDTH * update.wide.itemsize
+        detuning = update.wide.load(loop.step(detunings, group.number, size))
+        if with_extra:
+            lagging = update.load(extra, group)
+            after, lagging = update_with_extra(before, lagging, flips, detuning, row)
+            update.store(extra, group, lagging)
+        else:
+            after = plain_update(before, flips, detuning, row)
+        update.store(own, group, after)
+
+    with loop.builder.if_else(has_extra) as branches:
+        for branch, with_extra in zip(branches, (True, False), strict=True):
+            with branch:
+                loop.emit(state, partial(finish, with_extra))
 
 
 @intrinsic(prefer_literal=True)
-def _update_group(_context: Any, real: Any, column: Any, code: Any, arguments: Any) -> Any:
+def _step(_context: Any, real: Any, column: Any, code: Any, matrix: Any, arguments: Any) -> Any:
     sizes = (real, column, code)
     if not all(isinstance(each, types.IntegerLiteral) for each in sizes):
         return None
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
         shape = Shape(2 * WAVES, *(each.literal_value for each in sizes))
-        _emit_update(builder, shape, cgutils.unpack_tuple(builder, values[3]))
+        loop = GroupLoop(builder, shape, Matrix(*cgutils.unpack_tuple(builder, values[3])))
+        _emit_step(loop, cgutils.unpack_tuple(builder, values[4]))
 
-    return types.void(*sizes, arguments), generate
+    return types.void(*sizes, matrix, arguments), generate
 
 
 @cache
-def _compiled(shape: Shape, code_type: np.dtype) -> Callable[..., None]:
+def _compiled(shape: Shape, matrix: tuple[Any, ...]) -> Callable[..., None]:
     _, real, column, code = shape
 
     def step(arguments: tuple[Any, ...]) -> None:
-        rows, starts, columns, codes, values, detunings, coefficients = arguments[:7]
-        state, own, extra = arguments[7:]
-        for group in range(len(rows)):
-            addresses = (
-                address(rows) + group * rows.strides[0],
-                address(columns) + starts[group] * columns.strides[0],
-                address(codes) + starts[group] * codes.strides[0],
-                starts[group + 1] - starts[group],
-                address(values),
-                address(state),
-                address(detunings) + group * detunings.strides[0],
-                address(own),
-                address(extra),
-                address(coefficients),
-                coefficients[_EXTRA_MASS] != 0,
-            )
-            _update_group(real, column, code, addresses)
+        detunings, row, state, own, extra = arguments[MATRIX_ARGUMENTS:]
+        vectors = (address(detunings), address(row), address(state), address(own), address(extra))
+        has_extra = (row[_EXTRA_MASS] != 0,)
+        _step(real, column, code, matrix_addresses(arguments), vectors + has_extra)
 
     step.__qualname__ = f"stored_leapfrog_{real}_{column}_{code}"  # Numba's cache goes by name
-    indices = (numba.from_dtype(each)[:, ::1] for each in (np.dtype(f"u{column}"), code_type))
     number = numba.from_dtype(np.dtype(f"f{real}"))
-    tables = (types.int32[:, ::1], types.int64[::1], *indices, number[::1], number[:, ::1])
-    return compile_cached(step, types.void(types.Tuple((*tables, *[number[::1]] * 4))))
+    arguments = (*matrix, *[number[::1]] * 5)
+    return compile_cached(step, types.void(types.Tuple(arguments)))
 
 
 def bind(
     groups: Groups, values: np.ndarray, detunings: np.ndarray, row: Coefficients, dtype: np.dtype
 ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
-    """`step(state, own, extra)`. Columns count in `state`, and rows in its parts that follow."""
+    """`step(state, own, extra)`. Columns count in `state`, and padding must lead to a zero row."""
     doubled = (2 * values).astype(dtype)
-    by_group = np.repeat(row.scale * detunings[groups.rows], WAVES, axis=1).astype(dtype)
-    fixed = (*groups, doubled, by_group, np.array(row, dtype))
-    kernel = _compiled(Shape.of(groups, doubled, 2 * WAVES), groups.codes.dtype)
+    matrix = matrix_arguments(groups, doubled)
+    by_wave = np.repeat(row.scale * to_whole_groups(detunings), WAVES).astype(dtype)
+    fixed = (*matrix, by_wave, np.array(row, dtype))
+    kernel = _compiled(Shape.of(groups, doubled, 2 * WAVES), matrix_types(matrix))
     return lambda *arguments: kernel(fixed + arguments)

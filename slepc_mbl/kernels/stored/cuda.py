@@ -16,8 +16,9 @@ from slepc_mbl.kernels.stored.groups import GROUP, StoredTables
 def _step_kernel(lanes: int) -> Any:
     @cuda.jit
     def step(
-        rows: Any,
         starts: Any,
+        run_columns: Any,
+        run_codes: Any,
         columns: Any,
         codes: Any,
         values: Any,
@@ -31,23 +32,24 @@ def _step_kernel(lanes: int) -> Any:
         subtract: bool,
         weight: float,
     ) -> None:
-        task = np.int64(cuda.blockIdx.x) * cuda.blockDim.x + cuda.threadIdx.x
-        while task < rows.shape[0] * GROUP * lanes:
-            group, member, lane = task // (GROUP * lanes), task // lanes % GROUP, task % lanes
-            row = np.int64(rows[group, member])
-            if member == 0 or row != rows[group, member - 1]:  # so each entry has one writer
-                own = row * lanes + lane
-                total = (diagonal[row] - shift) * x[own]
-                for entry in range(starts[group], starts[group + 1]):
-                    source = np.int64(columns[entry, member]) * lanes + lane
-                    total += values[codes[entry, member]] * halo[source]
-                total *= scale
-                if subtract:
-                    total -= out[own]
-                if weight != 0.0:
-                    total += weight * extra[own]
-                out[own] = total
-            task += np.int64(cuda.gridDim.x) * cuda.blockDim.x
+        own = np.int64(cuda.blockIdx.x) * cuda.blockDim.x + cuda.threadIdx.x
+        while own < diagonal.size * lanes:
+            row, lane = own // lanes, own % lanes
+            group, member = row // GROUP, row % GROUP
+            total = (diagonal[row] - shift) * x[own]
+            for run in range(starts[group, 0], starts[group + 1, 0]):
+                source = np.int64(run_columns[run]) + member
+                total += values[run_codes[run]] * halo[source * lanes + lane]
+            for single in range(starts[group, 1], starts[group + 1, 1]):
+                source = np.int64(columns[single, member])
+                total += values[codes[single, member]] * halo[source * lanes + lane]
+            total *= scale
+            if subtract:
+                total -= out[own]
+            if weight != 0.0:
+                total += weight * extra[own]
+            out[own] = total
+            own += np.int64(cuda.gridDim.x) * cuda.blockDim.x
 
     return step
 
@@ -57,6 +59,7 @@ STEP_KERNELS = {lanes: _step_kernel(lanes) for lanes in (1, LANES)}
 
 def bind(tables: StoredTables, lanes: int) -> Callable[..., None]:
     """The same call as `cpu.bind` gives, on device arrays. The tables go to the device once."""
-    resident = [cuda.to_device(item) for item in (*tables.groups, *tables[1:])]
-    grid = grid_for(tables.groups.rows.size * lanes)
+    arrays = (*tables.groups[:-1], np.insert(tables.values, 0, 0), tables.diagonal)
+    resident = [cuda.to_device(array) for array in arrays]
+    grid = grid_for(len(tables.diagonal) * lanes)
     return lambda *arguments: STEP_KERNELS[lanes][grid](*resident, *arguments)

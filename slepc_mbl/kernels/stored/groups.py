@@ -1,20 +1,22 @@
-"""Off-diagonal entries in *groups*: four nearby rows of equal length, entry by entry.
+"""Off-diagonal entries by *groups* of eight adjacent rows.
 
-This is the idea of Kreutzer et al.'s SELL-C-σ. Four sums then hide each other's latency, and loops
-of one length follow each other, so their ends are predicted. Values go by *codes* into a table,
-which keeps an entry to three or five bytes and lets samples share all but that table.
+Lattice models have many *runs*: eight equal entries along a diagonal, which need one index between
+them. The other entries are *singles*, padded to the same number in each row of the group. Rows keep
+their order, since the CPU then fetches them ahead; sorting them by length measured slower.
+
+Values go by *codes* into a table, so that samples can share everything but that table.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-GROUP = 4
-_WINDOW = 1024  # rows sorted by length at a time: longer pads less, and shorter stays in the cache
-_ROWS_AT_ONCE = 32 * _WINDOW
+GROUP = 8  # more rows have fewer runs, and fewer rows have more loops to end
+_ROWS_AT_ONCE = 1024 * GROUP
+Renumbering = Callable[[np.ndarray], np.ndarray]
 
 
 class Pattern(NamedTuple):
@@ -24,23 +26,29 @@ class Pattern(NamedTuple):
     columns: np.ndarray
     codes: np.ndarray
 
-    def entries_of(self, rows: np.ndarray) -> np.ndarray:
-        lengths = np.diff(self.starts)[rows]
-        before = np.cumsum(lengths) - lengths
-        return np.repeat(self.starts[rows] - before, lengths) + np.arange(lengths.sum())
+    def entries_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their places in `columns`; and for each, its row's place in `rows`."""
+        lengths = self.starts[rows + 1] - self.starts[rows]
+        owners = np.repeat(np.arange(len(rows)), lengths)
+        skipped = self.starts[rows] - (np.cumsum(lengths) - lengths)
+        return skipped[owners] + np.arange(len(owners)), owners
 
 
 class Groups(NamedTuple):
-    rows: np.ndarray  # (groups, GROUP); an incomplete group repeats its last row
-    starts: np.ndarray  # of each group in `columns`, and the end of the last
-    columns: np.ndarray  # (entries of a row, summed over groups, GROUP)
-    codes: np.ndarray  # likewise
+    """An incomplete last group repeats its last row. Codes count from 1, and padding has 0."""
+
+    starts: np.ndarray  # (groups + 1, 2): of each group's runs, and of its singles
+    run_columns: np.ndarray  # those of the group's first row
+    run_codes: np.ndarray
+    columns: np.ndarray  # (singles in a row, summed over groups, GROUP)
+    codes: np.ndarray
+    padding: np.ndarray  # the number of such entries in each row
 
 
 class StoredTables(NamedTuple):
-    groups: Groups
-    values: np.ndarray  # by code
-    diagonal: np.ndarray  # by row
+    groups: Groups  # padded with each row's own column
+    values: np.ndarray  # by code, without the padding's
+    diagonal: np.ndarray
 
 
 def index_type(count: int) -> np.dtype:
@@ -49,37 +57,58 @@ def index_type(count: int) -> np.dtype:
 
 
 def code_type(count: int) -> np.dtype:
-    return np.dtype("u1") if count <= 1 << 8 else index_type(count)
+    """With room for the padding's code."""
+    return np.dtype("u1") if count < 1 << 8 else index_type(count + 1)
 
 
-def _grouped(lengths: np.ndarray) -> np.ndarray:
-    """Positions in `lengths`, with the shape (groups, GROUP)."""
-    keys = np.arange(len(lengths)) // _WINDOW * (lengths.max(initial=0) + 1) + lengths
+def to_whole_groups(by_row: np.ndarray) -> np.ndarray:
+    return np.concatenate((by_row, np.repeat(by_row[-1:], -len(by_row) % GROUP)))
+
+
+def _runs(owners: np.ndarray, columns: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The entries that form runs, with the shape (runs, GROUP)."""
+    keys = owners // GROUP * (columns.max(initial=0) + GROUP + 1) + columns - owners % GROUP
     order = np.argsort(keys, kind="stable")
-    _, first, counts = np.unique(keys[order], return_index=True, return_counts=True)
-    padded = -(-counts // GROUP) * GROUP
-    within = np.arange(padded.sum()) - np.repeat(np.cumsum(padded) - padded, padded)
-    places = np.repeat(first, padded) + np.minimum(within, np.repeat(counts - 1, padded))
-    return order[places].reshape(-1, GROUP)
+    first = np.flatnonzero(keys[order[GROUP - 1 :]] == keys[order[: max(0, len(keys) + 1 - GROUP)]])
+    runs = order[first[:, None] + np.arange(GROUP)]
+    return runs[np.all(codes[runs] == codes[runs[:, :1]], axis=1)]
 
 
-def _batches(count: int, size: int) -> Iterator[slice]:
-    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+def _batch(
+    pattern: Pattern, rows: np.ndarray, renumber: Renumbering, fillers: np.ndarray
+) -> Groups:
+    """With the groups' counts in place of their starts."""
+    entries, owners = pattern.entries_of(rows)
+    columns, codes = renumber(pattern.columns[entries].astype(np.int64)), pattern.codes[entries] + 1
+    runs = _runs(owners, columns, codes)
+    singles = np.delete(np.arange(len(entries)), runs.ravel())
+    owner = owners[singles]
+    lengths = np.bincount(owner, minlength=len(rows))
+    widths = lengths.reshape(-1, GROUP).max(axis=1)
+    within_row = np.arange(len(singles)) - (np.cumsum(lengths) - lengths)[owner]
+    places = (np.cumsum(widths) - widths)[owner // GROUP] + within_row, owner % GROUP
+    single_columns = np.repeat(fillers.reshape(-1, GROUP), widths, axis=0)
+    single_codes = np.zeros(single_columns.shape, codes.dtype)
+    single_columns[places], single_codes[places] = columns[singles], codes[singles]
+    return Groups(
+        np.column_stack((np.bincount(owners[runs[:, 0]] // GROUP, minlength=len(widths)), widths)),
+        columns[runs[:, 0]].astype(fillers.dtype),
+        codes[runs[:, 0]],
+        single_columns,
+        single_codes,
+        (np.repeat(widths, GROUP) - lengths).astype(np.uint32),
+    )
 
 
 def group_rows(
-    pattern: Pattern, rows: np.ndarray, renumber: Callable[[np.ndarray], np.ndarray], sources: int
+    pattern: Pattern, rows: np.ndarray, renumber: Renumbering, fillers: np.ndarray, sources: int
 ) -> Groups:
-    """The result counts rows by their position in `rows`, and columns below `sources`."""
-    lengths = np.diff(pattern.starts)[rows]
-    members = _grouped(lengths)
-    starts = np.concatenate(([0], np.cumsum(lengths[members[:, 0]])))
-    columns = np.empty((starts[-1], GROUP), index_type(sources))
-    codes = np.empty(columns.shape, pattern.codes.dtype)
-    for batch in _batches(len(members), _ROWS_AT_ONCE // GROUP):
-        span = slice(starts[batch.start], starts[batch.stop])
-        for member in range(GROUP):
-            entries = pattern.entries_of(rows[members[batch, member]])
-            columns[span, member] = renumber(pattern.columns[entries])
-            codes[span, member] = pattern.codes[entries]
-    return Groups(members.astype(np.int32), starts.astype(np.int64), columns, codes)
+    """Columns are renumbered to below `sources`, where `fillers` has each row's for padding."""
+    whole, fillers = to_whole_groups(rows), to_whole_groups(fillers).astype(index_type(sources))
+    spans = (
+        slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(whole) or 1, _ROWS_AT_ONCE)
+    )
+    batches = [_batch(pattern, whole[span], renumber, fillers[span]) for span in spans]
+    counts, *entries, padding = map(np.concatenate, zip(*batches, strict=True))
+    starts = np.cumsum(np.vstack(([0, 0], counts)), axis=0, dtype=np.int64)
+    return Groups._make((starts, *entries, padding[: len(rows)]))

@@ -15,7 +15,7 @@ from slepc_mbl.solvers.block.recurrence import Outlook
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Needs, Shares, Sized
 
 _WAVE_VECTORS = 12  # the leapfrog's state, its sums, its samples and their places
-_ENTRIES_FOR_ONE_CHAIN_ROW = 9  # stored ones that take as long as a matrix-free row
+_ENTRIES_FOR_ONE_CHAIN_ROW = 7  # stored ones that take as long as a matrix-free row
 LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
 
 

@@ -40,7 +40,7 @@ class Precision(NamedTuple):
 
 
 # Double precision takes a narrow band, which costs it a tenth in time and saves a third in memory.
-SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.52, 0.8, filter_weight=300, most_spare=250)
+SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.52, 0.9, filter_weight=300, most_spare=250)
 DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 1.05, 1.1, filter_weight=1000, most_spare=130)
 # A larger share of the mass for the extra state lessens the error, but shortens the step.
 VARIANTS = tuple((precision, share) for precision in (SINGLE, DOUBLE) for share in (0, 0.05, 0.2))
