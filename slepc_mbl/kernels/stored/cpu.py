@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.simd import Registers
+from slepc_mbl.kernels.simd import Register, Registers
 from slepc_mbl.kernels.stored.groups import GROUP, StoredTables, to_whole_groups
 from slepc_mbl.kernels.stored.sums import (
     MATRIX_ARGUMENTS,
@@ -26,34 +26,33 @@ from slepc_mbl.kernels.stored.sums import (
     matrix_types,
 )
 
-_ROWS_AT_ONCE = 4  # their diagonal entries fill one register
 _INPUT = types.Array(types.float64, 1, "C", readonly=True)
 
 
 def _emit_loop(loop: GroupLoop, arguments: list[Any], subtracts: bool, adds: bool) -> None:
     diagonal, x, halo, out, extra, shift, scale, _, weight = arguments
-    registers, by_row = loop.registers, Registers(loop.builder, np.dtype(float), _ROWS_AT_ONCE)
-    hopping = loop.common_value * registers.splat(scale)
+    wide, lanes = loop.wide, loop.wide.width // loop.rows_in_wide
+    by_row = Registers(loop.builder, np.dtype(float), wide.width)
+    hopping = loop.common_value * wide.splat(scale)
+
+    def detuning(entries: Any, part: int) -> Register:
+        first, place = divmod(part * loop.rows_in_wide, by_row.width)
+        some = by_row.load(entries, first * by_row.width) - by_row.splat(shift)
+        picks = [place + entry // lanes for entry in range(wide.width)]
+        return (some * by_row.splat(scale)).shuffled(picks)
 
     def finish(group: Group) -> None:
         entries = loop.step(diagonal, group.number, 8 * GROUP)
-        detunings = [
-            (by_row.load(entries, first) - by_row.splat(shift)) * by_row.splat(scale)
-            for first in range(0, GROUP, _ROWS_AT_ONCE)
-        ]
-        own, targets, addends = (loop.rows(vector, group) for vector in (x, out, extra))
+        own, before, addends = (loop.load(vector, group) for vector in (x, out, extra))
         results = []
-        for member, total in enumerate(group.sums):
-            part, place = divmod(member, _ROWS_AT_ONCE)
+        for part, total in enumerate(group.sums):
             result = total * hopping
             if subtracts:
-                result -= registers.load(targets[member])
+                result -= before[part]
             if adds:
-                result += registers.load(addends[member]) * registers.splat(weight)
-            detuning = detunings[part].shuffled([place] * registers.width)
-            results.append(result + registers.load(own[member]) * detuning)
-        for target, result in zip(targets, results, strict=True):
-            result.store(target)
+                result += addends[part] * wide.splat(weight)
+            results.append(result + own[part] * detuning(entries, part))
+        loop.store(out, group, results)
 
     loop.emit(halo, finish)
 

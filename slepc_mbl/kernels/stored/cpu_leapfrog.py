@@ -11,7 +11,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -19,7 +18,7 @@ from numba.extending import intrinsic
 from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.leapfrog import Coefficients, plain_update, update_with_extra
-from slepc_mbl.kernels.simd import INDEX, Register, Registers
+from slepc_mbl.kernels.simd import Register, Registers
 from slepc_mbl.kernels.stored.groups import GROUP, Groups, to_whole_groups
 from slepc_mbl.kernels.stored.sums import (
     MATRIX_ARGUMENTS,
@@ -45,34 +44,31 @@ class _Update:
     """
 
     def __init__(self, loop: GroupLoop) -> None:
-        self._loop, self._narrow = loop, loop.registers
-        self.wide = Registers(loop.builder, np.dtype(f"f{loop.registers.itemsize}"), _WIDTH)
-
-    def _pick(self, left: Any, right: Any, picks: list[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(INDEX, len(picks)), picks)
-        return self._loop.builder.shuffle_vector(left, right, mask)
+        self._loop = loop
+        self.wide = Registers(loop.builder, np.dtype(f"f{loop.wide.itemsize}"), _WIDTH)
 
     def parts(self, rows: list[Register]) -> Pair:
-        joined = [row.value for row in rows]
-        while len(joined) > 2:
-            both = list(range(2 * joined[0].type.count))
-            joined = [self._pick(joined[i], joined[i + 1], both) for i in range(0, len(joined), 2)]
-        first, second = joined
+        first, second = self._loop.joined(rows, 2)
         real = [2 * WAVES * row + wave for row in range(GROUP) for wave in range(WAVES)]
         return (
-            Register(self.wide, self._pick(first, second, real)),
-            Register(self.wide, self._pick(first, second, [place + WAVES for place in real])),
+            Register(self.wide, self._loop.pick(first, second, real)),
+            Register(self.wide, self._loop.pick(first, second, [at + WAVES for at in real])),
         )
 
     def load(self, array: Any, group: Group) -> Pair:
-        return self.parts(list(map(self._narrow.load, self._loop.rows(array, group))))
+        return self.parts(self._loop.load(array, group))
 
     def store(self, array: Any, group: Group, parts: Pair) -> None:
-        for member, row in enumerate(self._loop.rows(array, group)):
-            real = [WAVES * member + wave for wave in range(WAVES)]
-            picks = real + [place + _WIDTH for place in real]
-            value = self._pick(parts[0].value, parts[1].value, picks)
-            Register(self._narrow, value).store(row)
+        loop = self._loop
+        picks = [
+            part * _WIDTH + WAVES * row + wave
+            for row in range(GROUP)
+            for part in range(2)
+            for wave in range(WAVES)
+        ]
+        spans = (picks[at : at + loop.wide.width] for at in range(0, len(picks), loop.wide.width))
+        values = (loop.pick(parts[0].value, parts[1].value, span) for span in spans)
+        loop.store(array, group, [Register(loop.wide, value) for value in values])
 
 
 def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:

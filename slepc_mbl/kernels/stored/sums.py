@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numba
@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import register_jitable
 
 from slepc_mbl.kernels.arrays import address
-from slepc_mbl.kernels.simd import INT, Register, Registers
+from slepc_mbl.kernels.simd import INDEX, INT, Register, Registers, register_bytes
 from slepc_mbl.kernels.stored.groups import GROUP, Groups
 
 
@@ -66,20 +66,39 @@ class Matrix(NamedTuple):
 
 class Group(NamedTuple):
     number: Any
-    offsets: list[Any]  # of its rows from its first, in bytes
-    sums: list[Register]  # without the common value, if there is one
+    last: Any  # the offset in bytes of the last row, in an incomplete group; else None
+    sums: list[Register]  # wide ones, without the common value, if there is one
 
 
 class GroupLoop:
+    """A *wide* register holds as many adjacent rows as the CPU's registers can."""
+
     def __init__(self, builder: Any, shape: Shape, matrix: Matrix) -> None:
         self.builder, self._shape, self._matrix = builder, shape, matrix
-        self._row_bytes = shape.lanes * shape.real
-        self.registers = Registers(builder, np.dtype(f"f{shape.real}"), shape.lanes)
+        self._row_bytes, dtype = shape.lanes * shape.real, np.dtype(f"f{shape.real}")
+        self.rows_in_wide = min(GROUP, register_bytes() // self._row_bytes)
+        self._narrow = Registers(builder, dtype, shape.lanes)
+        self.wide = Registers(builder, dtype, self.rows_in_wide * shape.lanes)
         self.common_value = (
-            self.registers.constant([1.0] * shape.lanes)
+            self.wide.constant([1.0] * self.wide.width)
             if shape.code
-            else self.registers.broadcast(matrix.values, 1)
+            else self.wide.broadcast(matrix.values, 1)
         )
+
+    def pick(self, left: Any, right: Any, picks: Sequence[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(INDEX, len(picks)), list(picks))
+        return self.builder.shuffle_vector(left, right, mask)
+
+    def joined(self, parts: list[Register], count: int) -> list[Any]:
+        """As `count` longer vectors."""
+        values = [part.value for part in parts]
+        while len(values) > count:
+            both = range(2 * values[0].type.count)
+            values = [self.pick(values[i], values[i + 1], both) for i in range(0, len(values), 2)]
+        return values
+
+    def _widened(self, rows: list[Register]) -> list[Register]:
+        return [Register(self.wide, each) for each in self.joined(rows, GROUP // self.rows_in_wide)]
 
     def step(self, start: Any, index: Any, size: int) -> Any:
         return self.builder.add(start, self.builder.mul(index, INT(size)))
@@ -88,10 +107,32 @@ class GroupLoop:
         """LLVM would redo the sum in each load, which takes Intel's cores an extra operation."""
         return self.builder.asm(ir.FunctionType(INT, [INT]), "", "=r,0", [address], False)
 
-    def rows(self, vector: Any, group: Group) -> list[Any]:
-        """Their addresses."""
-        first = self._opaque(self.step(vector, group.number, GROUP * self._row_bytes))
-        return [self.builder.add(first, offset) for offset in group.offsets]
+    def _first_row(self, vector: Any, group: Group) -> Any:
+        return self._opaque(self.step(vector, group.number, GROUP * self._row_bytes))
+
+    def _clamped_rows(self, vector: Any, group: Group) -> Iterator[Any]:
+        builder, first = self.builder, self._first_row(vector, group)
+        for offset in (INT(member * self._row_bytes) for member in range(GROUP)):
+            inside = builder.icmp_signed("<", offset, group.last)
+            yield builder.add(first, builder.select(inside, offset, group.last))
+
+    def load(self, vector: Any, group: Group) -> list[Register]:
+        if group.last is not None:
+            return self._widened(list(map(self._narrow.load, self._clamped_rows(vector, group))))
+        first = self._first_row(vector, group)
+        return [self.wide.load(first, part * self.wide.width) for part in range(len(group.sums))]
+
+    def store(self, vector: Any, group: Group, parts: list[Register]) -> None:
+        if group.last is None:
+            first = self._first_row(vector, group)
+            for number, part in enumerate(parts):
+                part.store(first, number * self.wide.width)
+            return
+        lanes = self._shape.lanes
+        for member, row in enumerate(self._clamped_rows(vector, group)):
+            part, place = divmod(member, self.rows_in_wide)
+            picked = parts[part].shuffled(range(place * lanes, (place + 1) * lanes))
+            Register(self._narrow, picked.value).store(row)
 
     def _unsigned(self, table: Any, size: int, row: Any, width: int = 1, entry: int = 0) -> Any:
         builder = self.builder
@@ -102,45 +143,49 @@ class GroupLoop:
     def _source(self, x: Any, columns: Any, *place: Any) -> Any:
         return self.step(x, self._unsigned(columns, self._shape.column, *place), self._row_bytes)
 
-    def _value(self, codes: Any, *place: Any) -> Register | None:
+    def _weighted(self, term: Register, registers: Registers, codes: Any, *place: Any) -> Register:
         if not self._shape.code:
-            return None
+            return term
         code = self._unsigned(codes, self._shape.code, *place)
-        return self.registers.broadcast(self.step(self._matrix.values, code, self._shape.real))
+        return term * registers.broadcast(self.step(self._matrix.values, code, self._shape.real))
 
-    def _sums(self, number: Any, x: Any) -> list[Register]:
-        builder, registers, matrix = self.builder, self.registers, self._matrix
-        totals = [cgutils.alloca_once(builder, registers.kind) for _ in range(GROUP)]
+    def _totals(
+        self, registers: Registers, first: Any, stop: Any, terms: Callable[[Any], list[Register]]
+    ) -> list[Register]:
+        builder, count = self.builder, GROUP * self._shape.lanes // registers.width
+        totals = [cgutils.alloca_once(builder, registers.kind) for _ in range(count)]
         for total in totals:
             builder.store(registers.constant([0.0] * registers.width).value, total)
-
-        def add(total: Any, term: Register, value: Register | None) -> None:
-            before = Register(registers, builder.load(total))
-            builder.store((before + (term if value is None else term * value)).value, total)
-
-        bounds = [self._unsigned(matrix.starts, 8, number, 2, entry) for entry in range(4)]
-        with cgutils.for_range(builder, bounds[2], bounds[0]) as run:
-            source = self._opaque(self._source(x, matrix.run_columns, run.index))
-            value = self._value(matrix.run_codes, run.index)
-            for member, total in enumerate(totals):
-                add(total, registers.load(source, member * registers.width), value)
-        with cgutils.for_range(builder, bounds[3], bounds[1]) as single:
-            for member, total in enumerate(totals):
-                place = (single.index, GROUP, member)
-                term = registers.load(self._source(x, matrix.columns, *place))
-                add(total, term, self._value(matrix.codes, *place))
+        with cgutils.for_range(builder, stop, first) as loop:
+            for total, term in zip(totals, terms(loop.index), strict=True):
+                builder.store((Register(registers, builder.load(total)) + term).value, total)
         return [Register(registers, builder.load(total)) for total in totals]
 
+    def _sums(self, number: Any, x: Any) -> list[Register]:
+        matrix, wide, narrow = self._matrix, self.wide, self._narrow
+
+        def run(index: Any) -> list[Register]:
+            source = self._opaque(self._source(x, matrix.run_columns, index))
+            parts = (wide.load(source, at) for at in range(0, GROUP * narrow.width, wide.width))
+            return [self._weighted(part, wide, matrix.run_codes, index) for part in parts]
+
+        def single(index: Any, member: int) -> Register:
+            term = narrow.load(self._source(x, matrix.columns, index, GROUP, member))
+            return self._weighted(term, narrow, matrix.codes, index, GROUP, member)
+
+        bounds = [self._unsigned(matrix.starts, 8, number, 2, entry) for entry in range(4)]
+        runs = self._totals(wide, bounds[0], bounds[2], run)
+        singles = self._totals(
+            narrow, bounds[1], bounds[3], lambda index: [single(index, m) for m in range(GROUP)]
+        )
+        return [a + b for a, b in zip(runs, self._widened(singles), strict=True)]
+
     def emit(self, x: Any, finish: Callable[[Group], None]) -> None:
-        """`finish` emits the rest of a group's code. It must load all rows before it stores any."""
+        """`finish` emits the rest of a group's code."""
         builder, rows = self.builder, self._matrix.rows
         complete, rest = builder.udiv(rows, INT(GROUP)), builder.urem(rows, INT(GROUP))
-        offsets = [INT(member * self._row_bytes) for member in range(GROUP)]
         with cgutils.for_range(builder, complete) as loop:
-            finish(Group(loop.index, offsets, self._sums(loop.index, x)))
+            finish(Group(loop.index, None, self._sums(loop.index, x)))
         with builder.if_then(cgutils.is_true(builder, rest)):
             last = self.step(INT(-self._row_bytes), rest, self._row_bytes)
-            clamped = [
-                builder.select(builder.icmp_signed("<", at, last), at, last) for at in offsets
-            ]
-            finish(Group(complete, clamped, self._sums(complete, x)))
+            finish(Group(complete, last, self._sums(complete, x)))
