@@ -12,6 +12,10 @@ class ConvergenceError(RuntimeError):
     """A sample whose eigenpairs were not found, or failed their checks. Raised on all its ranks."""
 
 
+class Stopped(Exception):
+    """A sample that was left, since the run is to stop. Raised on all its ranks."""
+
+
 class StorageError(OSError):
     """A results file that could not be written to."""
 

@@ -16,6 +16,7 @@ class Traits(NamedTuple):
     work_blocks: int
     splits_lanes: bool  # its ranks may each step whole vectors
     takes_petsc_matrix: bool  # and so heeds -mbl_mat_type
+    has_checkpoints: bool
     if_inaccurate: str
     if_slow: str = ""
 
@@ -26,6 +27,7 @@ TRAITS = {
         work_blocks=3,
         splits_lanes=False,
         takes_petsc_matrix=True,
+        has_checkpoints=False,
         if_inaccurate=f"Lower -st_ksp_rtol, or try -mbl_solver {BLOCK}.",
         if_slow=f"-mbl_solver {BLOCK} gives the same answer much faster.",
     ),
@@ -33,6 +35,7 @@ TRAITS = {
         work_blocks=4,
         splits_lanes=True,
         takes_petsc_matrix=False,
+        has_checkpoints=True,
         if_inaccurate=f"Raise -eps_tol, or try -mbl_solver {SHIFT_INVERT}.",
     ),
 }

@@ -34,8 +34,8 @@ def options_file(name):
 
 
 @contextmanager
-def started(arguments, ranks=1, env=None, **keywords):
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+def started(arguments, ranks=1, env=None, launcher=(), **keywords):
+    launcher = launcher or (["mpirun", "-n", str(ranks)] if ranks > 1 else [])
     search_path = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     process = subprocess.Popen(

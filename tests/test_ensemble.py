@@ -1,7 +1,9 @@
 import os
 import pty
 import re
+import shlex
 import signal
+import subprocess
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -9,9 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from launch import (
+    RANK_SCRIPTS,
+    ROOT,
     TIMEOUT,
     kill,
     options_file,
+    python,
     rank_processes,
     refused,
     run,
@@ -58,6 +63,23 @@ def test_any_grouping_of_ranks_gives_the_same_ensemble():
             errors = oracle.sparse @ sample.vectors.T - sample.energies * sample.vectors.T
             np.testing.assert_allclose(np.linalg.norm(errors, axis=0), sample.residuals, atol=1e-13)
             np.testing.assert_allclose(sample.vectors @ sample.vectors.T, np.eye(6), atol=1e-10)
+
+
+def test_first_rank_only_writes_in_a_large_job():
+    options = f"{FAST} -mbl_L 6,8 -eps_nev 5 -mbl_samples 70 -eps_tool 1 -mbl_output a.h5"
+    output = python([RANK_SCRIPTS / "large_job.py", *shlex.split(options)], ranks=3)
+    assert output.count("was not used") == 1 and finished() == 140
+    assert_all_right(load("a.h5")[::20], 5)
+
+
+def test_reproduce_stops_with_the_job():
+    Path("launcher").write_text('#!/bin/sh\necho "$@" >> launches\nexit 1\n')
+    Path("launcher").chmod(0o755)
+    command, env = [ROOT / "run/reproduce", "reduced", "out"], os.environ | {"LAUNCH": "./launcher"}
+    ended = subprocess.run(command, env=env, capture_output=True, text=True, timeout=TIMEOUT)
+    assert ended.returncode == 1 and "stopped" in ended.stderr
+    (launch,) = Path("launches").read_text().splitlines()
+    assert "-mbl_allow_failures" in launch
 
 
 def test_fields_file_with_more_ranks_than_samples():
@@ -136,6 +158,8 @@ def test_failed_samples_are_recorded_and_retried(ranks):
     grid = "-mbl_L 4,8 -eps_nev 4 -mbl_samples 2 -mbl_output a.h5"
     output = run(f"{grid} -st_ksp_max_it 5", ranks, status=1)
     assert output.count("Raise -st_ksp_max_it") == 2 and "2 sample(s) failed" in output
+    if ranks == 1:
+        assert "2 sample(s) failed" in run(f"{grid} -st_ksp_max_it 5 -mbl_allow_failures")
     results = load("a.h5")
     assert [sample.L for sample in results] == [4, 4]
     assert "KSP minres" in list(results.outcomes.values())[1].failed[0]

@@ -115,6 +115,17 @@ for _ in range(3):
     python(["-c", "import numpy as np" + script], env={"NUMBA_CACHE_DIR": "cache"})
 
 
+def test_a_warm_cache_takes_no_lock_and_other_cpus_share_no_entry():
+    script = "import numpy as np; from slepc_mbl.kernels.arrays import add_multiple as add;"
+    script += "add(np.ones(2), 2.0, np.ones(2))"
+    env = {"NUMBA_CACHE_DIR": "cache"}
+    python(["-c", script], env=env)
+    python(["-c", f"import fcntl; del fcntl.flock; {script}"], env=env)
+    assert len(os.listdir("cache")) == 1
+    python(["-c", script], env=env | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""})
+    assert len(os.listdir("cache")) == 2
+
+
 def test_kernel_compiles_with_nowhere_to_cache(read_only_install):
     env = {"XDG_CACHE_HOME": os.devnull, "NUMBA_CACHE_DIR": ""}
     assert "compilers: 1" in python(["-c", COMPILE], env=env)

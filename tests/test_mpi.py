@@ -51,3 +51,10 @@ def test_example(ranks):
     entropy, _, level = map(float, re.findall(r"= (\S+)", output))
     assert entropy == pytest.approx(np.mean([oracle.entropy(v) for v in oracle.nearest(5)[1]]))
     assert level == pytest.approx(oracle.nearest(1)[0][0], abs=1e-7)
+
+
+def test_mpi_without_shared_windows_falls_back_to_messages():
+    options = f"{options_file('fast.opts')} -mbl_L 12 -eps_nev 6 -mbl_output a.h5"
+    run(options, ranks=3, env={"OMPI_MCA_osc": "ucx"})
+    (sample,) = slepc_mbl.load("a.h5")
+    assert_matches_oracle(sample, Oracle(sample.fields), 6)

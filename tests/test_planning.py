@@ -1,14 +1,18 @@
+import os
 from pathlib import Path
 
 import pytest
+from strategies import disordered
 
+from slepc_mbl.ensemble.pace import measure_pace
 from slepc_mbl.errors import InputError
-from slepc_mbl.machine.launcher import place_in_launch
+from slepc_mbl.machine.launcher import place_in_launch, ranks_on_this_node
 from slepc_mbl.machine.memory import cgroup_headrooms
 from slepc_mbl.machine.resources import Machine
+from slepc_mbl.model.outline import outline_of
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.planning import fewest_ranks, memory
-from slepc_mbl.solvers.sizing import Job
+from slepc_mbl.solvers.planning import fewest_ranks, forecast, memory
+from slepc_mbl.solvers.sizing import Job, Pace
 
 
 def ranks_for(L, gigabytes=1e6, ranks=1, bits=32, old_slepc=False, **request):
@@ -48,11 +52,11 @@ def test_host_basis_leaves_only_minres_on_the_device():
 @pytest.mark.parametrize(
     ("membership", "folder", "names"),
     [
-        ("0::/job/step", "job", ("memory.max", "memory.current", "file")),
+        ("0::/job/step", "job", ("memory.max", "memory.current", "file", "shmem")),
         (
             "3:cpu:/x\n4:memory:/job/step",
             "memory/job",
-            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache", "total_shmem"),
         ),
     ],
 )
@@ -61,7 +65,7 @@ def test_limit_on_an_ancestor_cgroup_counts(membership, folder, names):
         "proc/self/cgroup": membership,
         f"sys/fs/cgroup/{folder}/{names[0]}": "1000\n",
         f"sys/fs/cgroup/{folder}/{names[1]}": "300\n",
-        f"sys/fs/cgroup/{folder}/memory.stat": f"anon 250\n{names[2]} 50\n",
+        f"sys/fs/cgroup/{folder}/memory.stat": f"anon 250\n{names[2]} 80\n{names[3]} 30\n",
         f"sys/fs/cgroup/{folder}/step/{names[0]}": "max\n",
     }
     for name, text in files.items():
@@ -76,3 +80,20 @@ def test_launchers_are_recognized():
     assert place_in_launch(step) == (1, 8)
     assert place_in_launch(step | {"SLURM_PTY_PORT": "1"}) == (0, 1)
     assert place_in_launch({"SLURM_PROCID": "0", "SLURM_NTASKS": "8"}) == (0, 1)
+
+
+def test_a_node_is_charged_only_with_its_own_ranks():
+    assert ranks_on_this_node(1000, {"OMPI_COMM_WORLD_LOCAL_SIZE": "8"}) == 8
+    assert ranks_on_this_node(1000, {"SLURM_STEP_TASKS_PER_NODE": "32(x30),40"}) == 40
+    assert ranks_on_this_node(10**6, {}) == os.cpu_count()
+
+
+@pytest.mark.parametrize("solver", ["sinvert", "chebyshev"])
+@pytest.mark.parametrize("L", [8, 16])
+def test_times_follow_the_machines_pace(solver, L):
+    job, outline = Job(L, L // 2, Request(solver=solver)), outline_of(disordered(L))
+    pace = measure_pace(job)
+    here, slower = (
+        forecast(job, outline, 3, each) for each in (pace, Pace(3 * pace.row, 3 * pace.flop))
+    )
+    assert here.seconds > 0 and slower.seconds == pytest.approx(3 * here.seconds)

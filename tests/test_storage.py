@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+import zlib
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,7 +13,7 @@ from launch import ROOT, run
 from oracle import Oracle, assert_matches_oracle
 from synthetic import made_up, open_writer, write
 
-from slepc_mbl import load
+from slepc_mbl import analyze, load
 from slepc_mbl.errors import InputError, StorageError
 
 SMALL = "-mbl_L 6 -eps_nev 4 -mbl_samples 3"
@@ -172,3 +173,40 @@ def test_file_loads_while_h5py_has_it_open(mode, locking):
     write("a.h5", "-mbl_L 6 -eps_nev 4")
     with h5py.File("a.h5", mode, locking=locking):
         assert [sample.L for sample in load("a.h5")] == [6]
+
+
+def zero_some_bytes(name, row):
+    with h5py.File("a.h5") as file:
+        dataset = file[GROUP][name]
+        offset = dataset.id.get_offset() + row * dataset[0].nbytes
+    with open("a.h5", "r+b") as stream:
+        stream.seek(offset)
+        stream.write(bytes(8))
+
+
+@pytest.mark.parametrize("name", ["entropy", "fields", "checksum", "vectors"])
+def test_damage_is_reported_left_out_and_solved_anew(name, monkeypatch, capsys):
+    options = f"{SMALL} -mbl_save_vectors -mbl_output a.h5"
+    run(options)
+    before = load("a.h5")[1]
+    zero_some_bytes(name, 1)
+    with pytest.raises(InputError, match=r"sample 1 of L=6.* fails its checksum"):
+        list(load("a.h5"))
+    assert load("a.h5")[2].index == 2
+    if name != "vectors":  # which the analysis never reads
+        monkeypatch.setattr(analyze, "write_figures", lambda *_: None)
+        analyze.main(["a.h5"])
+        output = capsys.readouterr().out
+        assert output.splitlines()[1].split()[3] == "2" and "1 failed or damaged sample" in output
+    if name in ("entropy", "vectors"):
+        assert "1 sample(s) of L=6,h=3.0,epsilon=0.5 are damaged" in run(options)
+        np.testing.assert_allclose(getattr(load("a.h5")[1], name), getattr(before, name))
+
+
+def test_checksum_is_as_the_docs_state():
+    write("a.h5", SMALL)
+    with h5py.File("a.h5") as file:
+        group = file[GROUP]
+        names = sorted(set(group) - {"checksum", "failure", "run", "status", "vectors"})
+        row = b"".join(group[name][1:2].tobytes() for name in names)
+        assert group["checksum"][1].tolist() == [zlib.crc32(row), 0]

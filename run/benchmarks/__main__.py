@@ -20,7 +20,7 @@ _SECTIONS = {
         *(kernels, samples.baseline, samples.accuracy, samples.ranks, solvers.chebyshev),
         *(solvers.sinvert, solvers.preconditioners, solvers.memory),
         *(models.stored, models.models),
-        *(ensembles.ensemble, ensembles.storage, samples.large),
+        *(ensembles.ensemble, ensembles.queue, ensembles.storage, samples.large),
     )
 }
 

@@ -86,6 +86,37 @@ def ensemble(settings: Namespace) -> None:
         )
 
 
+def queue(settings: Namespace) -> None:
+    """How long other ranks wait for rank 0, and what one sample costs it (1 min)."""
+    with tempfile.TemporaryDirectory(dir=settings.out) as folder:
+        path = Path(folder) / "results.h5"
+
+        def measure(mode: str, L: int, samples: int, options: str = "") -> float:
+            path.unlink(missing_ok=True)
+            job = [*_run(settings, L, samples, path)[2:], *options.split()]
+            return float(python(["-m", "benchmarks.queue_worker", mode, *job], 2).splitlines()[-1])
+
+        jobs = (
+            (12, 120, "-mbl_save_vectors"),
+            (12, 60, "-eps_nev 400"),
+            (10, 600, ""),
+        )
+        table(
+            "The share of its time that rank 1 of 2 waits for rank 0",
+            ("L", "Samples", "Options", "Waiting"),
+            ((*job, f"{measure('waits', *job):.1%}") for job in jobs),
+        )
+        cost = measure("cost", 14, 20_000)
+        path.unlink()
+        python(_run(settings, 14, 10, path))
+        solving = float(np.median([sample.seconds for sample in load(path)]))
+        table(
+            "One sample at L = 14",
+            ("Rank 0's µs", "The solve's ms", "Ranks that rank 0 could serve"),
+            [(1e6 * cost, 1e3 * solving, round(solving / cost))],
+        )
+
+
 def _write_all_but_one(path: Path, grid: dict[str, str], template: Sample) -> None:
     """Made-up samples whose curves cross, so that the analysis has all its work to do."""
     writer = ResultsWriter(path, settings_from(grid).campaign, 1e-9)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from slepc_mbl.campaign import GIVEN_FIELDS, Point
 from slepc_mbl.storage.reader import Results
 from slepc_mbl.storage.schema import point_order
 
+DAMAGED = "Its bytes in the file are damaged: they fail their checksum."
 QUANTITIES = ("r", "S", "z2")
 _RESAMPLINGS = 400
 _ROUNDING = 1e-11  # samples that differ by less, relative to their size, are the same sample
@@ -66,15 +67,17 @@ class Ensemble:
         return np.hstack([_finite_mean(self.means.take(draw, axis=1), axis=2) for draw in draws]).T
 
 
-def _identities(results: Results, point: Point, indices: np.ndarray) -> list[Hashable]:
+def _identities(
+    results: Results, point: Point, indices: np.ndarray, on_damage: Callable[[int], None]
+) -> dict[int, Hashable]:
     if results.physics.disorder != GIVEN_FIELDS:
-        return [(results.physics.seed, index) for index in indices.tolist()]
+        return {index: (results.physics.seed, index) for index in indices.tolist()}
     names = ["fields"] + ["couplings"] * bool(results.physics.bond_disorder)
-    return [
-        b"".join(rows[name][row].tobytes() for name in names)
-        for batch, rows in results.batches(point, names, indices)
-        for row in range(len(batch))
-    ]
+    return {
+        index: b"".join(rows[name][row].tobytes() for name in names)
+        for batch, rows in results.batches(point, names, indices, on_damage)
+        for row, index in enumerate(batch.tolist())
+    }
 
 
 def _ensemble(point: Point, sources: list[Results]) -> Ensemble:
@@ -85,18 +88,22 @@ def _ensemble(point: Point, sources: list[Results]) -> Ensemble:
     started: set[tuple[Hashable, int]] = set()
     for results in sources:
         done, failed, rows = results.outcomes[point]
-        new = []
-        for index, identity in zip(done, _identities(results, point, done), strict=True):
+        damaged: list[int] = []
+        identities, new = _identities(results, point, done, damaged.append), []
+        for index, identity in identities.items():
             if identity not in seen:
                 seen.add(identity)
                 new.append(index)
         names = ("gap_ratios", "entropy", "twist")
-        for _, batch in results.batches(point, names, np.array(new, dtype=int)):
+        for _, batch in results.batches(point, names, np.array(new, dtype=int), damaged.append):
             by_state = (batch["gap_ratios"], batch["entropy"], np.abs(batch["twist"]) ** 2)
             means.append(np.array([_finite_mean(values, axis=1) for values in by_state]))
             degenerate += int(np.isnan(batch["gap_ratios"]).any(axis=1).sum())
-        identities = _identities(results, point, np.array(list(failed), dtype=int))
-        failures |= zip(identities, failed.values(), strict=True)
+        for index in damaged:
+            seen.discard(identity := identities.get(index, (results, index)))
+            failures[identity] = DAMAGED
+        identities = _identities(results, point, np.array(list(failed), dtype=int), damaged.append)
+        failures |= {identity: failed[index] for index, identity in identities.items()}
         # Files with one seed share their samples. Given fields are unknown until they are run.
         series = results if results.physics.disorder == GIVEN_FIELDS else results.physics.seed
         rows_by_series[series] = max(rows, rows_by_series.get(series, 0))

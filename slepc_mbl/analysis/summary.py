@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from slepc_mbl.analysis.averages import QUANTITIES, Ensemble, Estimate
+from slepc_mbl.analysis.averages import DAMAGED, QUANTITIES, Ensemble, Estimate
 from slepc_mbl.analysis.crossings import Crossing
 from slepc_mbl.analysis.curves import Family
 from slepc_mbl.analysis.files import replacing
@@ -51,8 +51,9 @@ def failure_lines(ensembles: list[Ensemble], with_reasons: bool) -> list[str]:
     lines = []
     for ensemble in ensembles:
         if ensemble.failures:
+            kind = "failed or damaged" if DAMAGED in ensemble.failures else "failed"
             lines.append(
-                f"Warning: {len(ensemble.failures)} failed sample(s) at {ensemble.point} are left "
+                f"Warning: {len(ensemble.failures)} {kind} sample(s) at {ensemble.point} are left "
                 "out, which can bias its means. Rerun to retry them."
             )
             common = Counter(ensemble.failures).most_common(

@@ -15,10 +15,12 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
+from slepc_mbl.ensemble.stopping import StopRequest
 from slepc_mbl.errors import InputError, StorageError, lost_output, root_cause
 from slepc_mbl.machine.launcher import last_resort, place_in_launch
 from slepc_mbl.options.table import OPTIONS
 
+_PATIENCE_SECONDS = 300  # for the checkpoints after SIGTERM
 _PETSC_OUT_OF_MEMORY = 55
 # Unsupported, wrong argument, out of range, incompatible, unknown type, user input.
 _PETSC_BAD_OPTION = (56, 62, 63, 75, 86, 92, 95)
@@ -62,6 +64,7 @@ class Ending:
     def __init__(self) -> None:
         self.options: Mapping[str, str] = {}
         self.solving = False  # from then on, ranks can fail alone
+        self.stop_request = StopRequest()
         self.wind_up: Callable[[], str] = lambda: ""  # closes the file; returns what it holds
         self._rank = MPI.COMM_WORLD.rank if MPI.COMM_WORLD.size > 1 else place_in_launch()[0]
         self._stop_signals = [signal.SIGINT, signal.SIGTERM]
@@ -80,11 +83,34 @@ class Ending:
 
     def _on_signal(self, number: int, _frame: FrameType | None) -> None:
         message = f"Stopped by {signal.Signals(number).name}."
+        if number == signal.SIGTERM and (self.stop_request.patient or self.stop_request.asked):
+            self._wait_for_checkpoints(message)
+            return
         if self._rank == 0:
             self._stop(1, message, abort=False)
         # Carry on for a moment: rank 0 can't heed its own signal while it waits for us in MPI.
         signal.signal(signal.SIGALRM, lambda *_: self._stop(1, message, abort=True))
         signal.alarm(2)
+
+    def _wait_for_checkpoints(self, message: str) -> None:
+        if self.stop_request.asked:
+            return
+        self.stop_request.asked = True
+        signal.signal(signal.SIGALRM, lambda *_: self._stop(1, message, abort=True))
+        signal.alarm(_PATIENCE_SECONDS)
+        if self._rank == 0:  # now, since the launcher may not leave us the time to finish
+            with contextlib.suppress(OSError):
+                os.write(
+                    last_resort(), b"Note: SIGTERM came, so the long samples are being saved.\n"
+                )
+
+    def after_checkpoints(self) -> int:
+        """Collective. The exit status of a run whose ranks have all heeded the stop."""
+        signal.alarm(0)
+        if self._rank == 0:
+            self._report("Stopped by SIGTERM.", interrupted=True)
+        MPI.COMM_WORLD.Barrier()  # or the first to exit would have rank 0 killed
+        return 1
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> bool:
         if error is None:

@@ -21,10 +21,11 @@ from slepc_mbl.ensemble.progress import format_seconds
 from slepc_mbl.machine.resources import format_bytes
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
-from slepc_mbl.request import Request
 from slepc_mbl.sample import Sample
+from slepc_mbl.solvers.planning import checkpoint_bytes
 from slepc_mbl.storage.reader import Results
 
+_WORTH_SAVING_SECONDS = 20
 _LIBRARIES = ("slepc_mbl", "numpy", "scipy", "numba", "h5py", "mpi4py")
 
 
@@ -60,8 +61,14 @@ def _model_words(physics: Physics) -> str:
     return ", ".join(words)
 
 
-def plan_lines(campaign: Campaign, request: Request, phases: list[Phase], ranks: int) -> list[str]:
-    physics = campaign.physics
+def is_long(settings: Settings, phase: Phase, ranks: int) -> bool:
+    """Whether a sample is worth a checkpoint on SIGTERM."""
+    seconds = phase.longest_core_seconds / (ranks // phase.groups)
+    return 0 < min(60 * settings.checkpoint_minutes, _WORTH_SAVING_SECONDS) < seconds
+
+
+def plan_lines(settings: Settings, phases: list[Phase], ranks: int) -> list[str]:
+    physics, request = settings.campaign.physics, settings.request
     lines = [
         f"{_model_words(physics)}, {physics.disorder} fields. "
         f"{request.nev} pairs by {request.solver}, on {ranks} {request.device} rank(s)."
@@ -81,6 +88,12 @@ def plan_lines(campaign: Campaign, request: Request, phases: list[Phase], ranks:
                 each.scheme for each in share.forecasts.values() if each.scheme
             ):
                 lines.append(f"    Expected scheme: {'; or '.join(schemes)}")
+            size = checkpoint_bytes(share.job) * bool(settings.checkpoint_minutes)
+            if size and (settings.dry_run or is_long(settings, phase, ranks)):
+                lines.append(
+                    f"    A sample that lasts over {settings.checkpoint_minutes:g} min keeps a "
+                    f"checkpoint of up to {format_bytes(size)}"
+                )
     return lines
 
 
@@ -104,7 +117,9 @@ def _sample_lines(sample: Sample) -> list[str]:
 def _scheme_lines(results: Results, campaign: Campaign) -> list[str]:
     counts: Counter[tuple[int, bytes]] = Counter()
     for point in campaign.points:
-        for _, rows in results.batches(point, ["scheme"], results.outcomes[point].done):
+        for _, rows in results.batches(
+            point, ["scheme"], results.outcomes[point].done, lambda _index: None
+        ):
             counts.update((point.L, scheme) for scheme in rows["scheme"] if scheme)
     return [
         f"Scheme for {count:,} sample(s) at L = {L}: {scheme.decode()}"

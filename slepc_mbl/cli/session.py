@@ -9,26 +9,28 @@ from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from slepc_mbl.cli import report
 from slepc_mbl.cli.ending import Ending
-from slepc_mbl.ensemble.coordinator import Coordinator, Outcome
-from slepc_mbl.ensemble.pipeline import caveats
+from slepc_mbl.ensemble.coordinator import Coordinator
+from slepc_mbl.ensemble.messages import Outcome, Remark
 from slepc_mbl.ensemble.plan import Phase, fewest_ranks_by_length, plan_phases
 from slepc_mbl.ensemble.progress import Progress
-from slepc_mbl.ensemble.worker import Worker
+from slepc_mbl.ensemble.stopping import StopRequest
+from slepc_mbl.ensemble.worker import Orders, Worker
 from slepc_mbl.machine.launcher import terminal
 from slepc_mbl.machine.ranks import from_root
 from slepc_mbl.machine.resources import Machine, format_bytes
 from slepc_mbl.options.settings import Settings
-from slepc_mbl.options.table import OPTIONS
 from slepc_mbl.options.unheeded import is_overridden
 from slepc_mbl.parallel.select import select_device, survey
-from slepc_mbl.plugin.database import unused_options
+from slepc_mbl.storage.checkpoint import CheckpointFiles, sample_name, saved_samples
 from slepc_mbl.storage.reader import load
+from slepc_mbl.storage.resuming import check_writable, pending_samples
 from slepc_mbl.storage.structure import file_bytes, point_datasets
-from slepc_mbl.storage.writer import ResultsWriter, check_writable, pending_samples
+from slepc_mbl.storage.writer import ResultsWriter
 
 _LONG_SECONDS = 30
 _FAILURES_TO_PRINT = 10
@@ -53,6 +55,7 @@ class _Console:
         self._writer: ResultsWriter | None = None
         self._progress: Progress | None = None
         self._failures = 0
+        self._unused_options: list[str] = []
         self._options_checked = False
         self.phases: list[Phase] = []
 
@@ -63,25 +66,22 @@ class _Console:
                 self._progress.clear()
             print(f"{label}: {text}", file=sys.stderr, flush=True)
 
-    def prepare(self, settings: Settings, machine: Machine) -> list[int]:
-        """Returns the number of groups in each phase to run."""
+    def prepare(self, settings: Settings, machine: Machine) -> Orders:
         campaign, request, chosen = settings.campaign, settings.request, settings.ranks_per_sample
         fewest = fewest_ranks_by_length(campaign, request, machine, chosen)
         if settings.dry_run:
             check_writable(self._path)
-            pending = pending_samples(self._path, campaign, request.tol)
+            pending = pending_samples(self._path, campaign, request.tol, self.notify)
         else:
-            self._writer = ResultsWriter(self._path, campaign, request.tol)
+            self._writer = ResultsWriter(self._path, campaign, request.tol, self.notify)
             pending = self._writer.pending
         self.phases = plan_phases(campaign, pending, fewest, machine.ranks, chosen is None)
         if self._writer is not None and self.phases:
             self._writer.begin(report.run_record(settings, request.device))
-            if not self._writer.locked:
-                self.notify("This file system has no locks: don't start a second job on this file.")
 
         for notice in settings.notices:
             self.notify(notice)
-        _print(*report.plan_lines(campaign, request, self.phases, machine.ranks))
+        _print(*report.plan_lines(settings, self.phases, machine.ranks))
         for line in settings.read_from_files:
             _print(line)
         total, left = len(campaign.points) * campaign.samples, sum(map(len, pending.values()))
@@ -96,33 +96,48 @@ class _Console:
             points = dict.fromkeys(campaign.points, campaign.samples)
             size = format_bytes(file_bytes(point_datasets(campaign.physics, points)))
             _print(f"Dry run: nothing was written. The file would take about {size}.")
-            return []
+            return Orders(self._path, set(), [])
         self._progress = Progress(left, cost, terminal())
-        return [phase.groups for phase in self.phases]
+        assert self._writer is not None
+        phases = [
+            (each.groups, report.is_long(settings, each, machine.ranks)) for each in self.phases
+        ]
+        return Orders(self._writer.path, self._saved_samples(self._writer), phases)
 
-    def coordinator(self, world: MPI.Intracomm) -> Coordinator:
+    def _saved_samples(self, writer: ResultsWriter) -> set[str]:
+        """A kill may have come between storing a sample and removing its checkpoint."""
+        saved = saved_samples(writer.path)
+        for point, outcomes in load(writer.path).outcomes.items() if saved else ():
+            stored = np.setdiff1d(outcomes.done, writer.pending.get(point, ()))
+            for name in saved & {sample_name(point, index) for index in stored}:
+                CheckpointFiles(writer.path, name).remove()
+        return saved
+
+    def coordinator(self, world: MPI.Intracomm, stop: StopRequest) -> Coordinator:
         assert self._writer is not None and self._progress is not None
-        return Coordinator(world, self._writer, self._progress, self._announce)
+        return Coordinator(world, self._writer, self._progress, self._announce, stop)
 
-    def _announce(self, outcome: Outcome) -> None:
-        if isinstance(outcome.result, str):
+    def _announce(self, message: Outcome | Remark) -> None:
+        point, index = message.task
+        if isinstance(message, Remark):
+            self.notify(f"sample {index} of {point}: {message.text}")
+            return
+        if isinstance(message.result, str):
             self._failures += 1
             if self._failures <= _FAILURES_TO_PRINT:
-                point, index = outcome.task
-                self.notify(f"sample {index} of {point}: {outcome.result}", "Failed")
-            return
-        for notice in caveats(outcome.result, self._settings.request.nev):
+                self.notify(f"sample {index} of {point}: {message.result}", "Failed")
+        for notice in message.caveats:
             self.notify(notice)
-        if outcome.local and outcome.result.method != "dense":
-            self._warn_of_unused_options()
+        if message.unused_options is not None:
+            self._unused_options = message.unused_options
+            if message.iterated:
+                self._warn_of_unused_options()
 
     def _warn_of_unused_options(self) -> None:
-        if not self._options_checked:
-            self._options_checked = True
-            for name in unused_options(self._settings.options.keys() - OPTIONS.keys()):
-                if not is_overridden(name):
-                    text = f"-{name} was not used. Check its spelling, and the solver."
-                    self.notify(text, "Warning")
+        for name in () if self._options_checked else self._unused_options:
+            if not is_overridden(name):
+                self.notify(f"-{name} was not used. Check its spelling, and the solver.", "Warning")
+        self._options_checked = True
 
     def close(self) -> str:
         """Returns how to go on from here."""
@@ -131,10 +146,13 @@ class _Console:
             self._progress.clear()
         if writer is not None:
             writer.close()
-        if self._progress is None or not self._progress.finished:
+        saved = writer is not None and self._progress is not None and saved_samples(writer.path)
+        if not (saved or (self._progress is not None and self._progress.finished)):
             return ""
         flag = "" if self._settings.output else f" with -mbl_output {shlex.quote(str(self._path))}"
-        return f"The finished samples are in {self._path}; run the same command{flag} to resume."
+        beside = ", with checkpoints beside it" if saved else ""
+        held = f"The finished samples are in {self._path}{beside}"
+        return f"{held}; run the same command{flag} to resume."
 
     def finish(self) -> int:
         advice = self.close()
@@ -147,7 +165,7 @@ class _Console:
             self.notify(
                 f"{self._failures} sample(s) failed, and will be retried. {advice}", "Error"
             )
-        return int(self._failures > 0)
+        return int(self._failures > 0 and not self._settings.allow_failures)
 
 
 def run_session(settings: Settings, ending: Ending) -> int:
@@ -159,13 +177,19 @@ def run_session(settings: Settings, ending: Ending) -> int:
     device = select_device(settings.request, settings.cpu_fallback, world, notify)
     settings = replace(settings, request=replace(settings.request, device=device.name))
     machine = survey(world, device)
-    group_counts = from_root(world, lambda: console.prepare(settings, machine))
+    orders = from_root(world, lambda: console.prepare(settings, machine))
 
-    ending.solving = True
-    worker = Worker(settings.campaign, settings.request, device)
-    for number, groups in enumerate(group_counts):
+    ending.solving, stop = True, ending.stop_request
+    worker = Worker(settings, device, orders, stop)
+    for number, (groups, samples_are_long) in enumerate(orders.phases):
+        stop.patient = samples_are_long
         if world.rank == 0:
-            worker.run_phase(world, groups, console.phases[number], console.coordinator(world))
+            worker.run_phase(
+                world, groups, console.phases[number], console.coordinator(world, stop)
+            )
         else:
             worker.run_phase(world, groups, None, None)
+        stop.patient = False
+        if world.allreduce(stop.asked, MPI.LOR):
+            return ending.after_checkpoints()
     return world.bcast(console.finish() if world.rank == 0 else None)

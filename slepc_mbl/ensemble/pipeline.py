@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from slepc_mbl.ensemble.checkpoints import Keeping, SampleCheckpoints
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.observables import EXTRAS, diagonal, entanglement
 from slepc_mbl.observables.eigenstates import Eigenstates
@@ -74,12 +75,18 @@ def solve_sample(
     comm: Communicator,
     meter: Meter,
     use_vectors: Callable[[Layout, np.ndarray], None] | None = None,
+    keeping: Keeping | None = None,
 ) -> Sample:
     """Collective; every rank gets the result. The vectors are valid only during `use_vectors`."""
     started = time.perf_counter()
     operator = operator_of(chain, as_mpi(comm))
     with Problem(operator, request, device, meter) as problem:
+        checkpoints = keeping and SampleCheckpoints(keeping, chain, problem, started)
+        problem.checkpoints = checkpoints or problem.checkpoints
         method, pairs = find_eigenpairs(problem)
+        if checkpoints:
+            checkpoints.report_cost()
+            started = checkpoints.started
         sample = measure(chain, problem, pairs, method, started)
         if use_vectors is not None:
             use_vectors(operator.layout, pairs.vectors)

@@ -10,13 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from slepc_mbl.campaign import Campaign, Point
+from slepc_mbl.ensemble.pace import measure_pace
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.resources import Machine
 from slepc_mbl.model.chain import count_up_spins
 from slepc_mbl.model.outline import outline_of, stored_entries
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.planning import fewest_ranks, forecast, memory
-from slepc_mbl.solvers.sizing import Forecast, Job
+from slepc_mbl.solvers.sizing import Forecast, Job, Pace
+
+# A rank that only writes then costs at most 2% of the job, and no sample waits long for its turn.
+_RANKS_FOR_A_WRITER, _SAMPLES_A_RANK_FOR_A_WRITER = 48, 20
 
 
 class Task(NamedTuple):
@@ -56,6 +60,11 @@ class Phase:
 
     shares: list[Share]
     groups: int
+    first_rank_only_writes: bool = False
+
+    @property
+    def longest_core_seconds(self) -> float:
+        return max(each.seconds for share in self.shares for each in share.forecasts.values())
 
     def memory(self, share: Share, ranks: int) -> tuple[float, float]:
         return memory(share.job, ranks // self.groups)
@@ -76,12 +85,12 @@ def fewest_ranks_by_length(
     return {job: fewest_ranks(job, machine, choices) for job in jobs}
 
 
-def _forecast(campaign: Campaign, job: Job, point: Point, sample: int) -> Forecast:
+def _forecast(campaign: Campaign, job: Job, point: Point, sample: int, pace: Pace) -> Forecast:
     """One sample stands for all of its point."""
     chain = campaign.chain(point, int(sample))
     if point.epsilon is not None:
         job = job._replace(request=replace(job.request, epsilon=point.epsilon))
-    return forecast(job, outline_of(chain), float(np.abs(chain.fields).max()))
+    return forecast(job, outline_of(chain), float(np.abs(chain.fields).max()), pace)
 
 
 def plan_phases(
@@ -95,7 +104,8 @@ def plan_phases(
     for job, least in fewest.items():
         own = {point: todo for point, todo in pending.items() if point.L == job.L and len(todo)}
         if own:
-            costs = {point: _forecast(campaign, job, point, own[point][0]) for point in own}
+            pace = measure_pace(job)
+            costs = {point: _forecast(campaign, job, point, own[point][0], pace) for point in own}
             shares.append(Share(job, own, costs, least))
 
     def groups(share: Share) -> int:
@@ -103,4 +113,10 @@ def plan_phases(
         most = ranks // share.fewest_ranks
         return min(most, share.samples) if fill_idle_ranks else most
 
-    return [Phase(list(alike), count) for count, alike in groupby(shares, groups)]
+    phases = []
+    for count, alike in groupby(shares, groups):
+        phase = Phase(list(alike), count)
+        plenty = sum(share.samples for share in phase.shares) > _SAMPLES_A_RANK_FOR_A_WRITER * ranks
+        only_writes = count == ranks >= _RANKS_FOR_A_WRITER and plenty
+        phases.append(replace(phase, first_rank_only_writes=only_writes))
+    return phases

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import signal
 import sys
 from collections.abc import Mapping
@@ -29,6 +30,14 @@ def place_in_launch(environment: Mapping[str, str] = os.environ) -> tuple[int, i
         if environment.get(size, "").isdigit() and not interactive_shell:
             return int(environment.get(rank, "0")), int(environment[size])
     return 0, 1
+
+
+def ranks_on_this_node(in_all: int, environment: Mapping[str, str] = os.environ) -> int:
+    """Of the whole launch. Where the launcher doesn't say, at most one for each core."""
+    for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE"):
+        if counts := re.findall(r"(?:^|,)(\d+)", environment.get(name, "")):  # as in 32(x3),16
+            return min(in_all, max(map(int, counts)))
+    return min(in_all, os.cpu_count() or 1)
 
 
 def _launcher() -> psutil.Process | None:

@@ -13,14 +13,16 @@ import psutil
 
 _LIBC = ctypes.CDLL(None)
 
-# controller named in /proc/self/cgroup: mount point, limit, usage, reclaimable part of the usage
+# controller named in /proc/self/cgroup: mount point, limit, usage, the cache in that usage, and
+# the shared memory in that cache, which can't be reclaimed
 _HIERARCHIES = {
-    "": ("sys/fs/cgroup", "memory.max", "memory.current", "file"),
+    "": ("sys/fs/cgroup", "memory.max", "memory.current", "file", "shmem"),
     "memory": (
         "sys/fs/cgroup/memory",
         "memory.limit_in_bytes",
         "memory.usage_in_bytes",
         "total_cache",
+        "total_shmem",
     ),
 }
 
@@ -34,14 +36,15 @@ def cgroup_headrooms(root: Path = Path("/")) -> Iterator[int]:
     for membership in memberships:
         _, controllers, path = membership.split(":", 2)
         for controller in _HIERARCHIES.keys() & set(controllers.split(",")):
-            mount, limit, usage, cache = _HIERARCHIES[controller]
+            mount, limit, usage, cache, shared = _HIERARCHIES[controller]
             group = Path(path.lstrip("/"))
             for directory in (root / mount / ancestor for ancestor in (group, *group.parents)):
                 with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
                     room = int((directory / limit).read_text())
                     room -= int((directory / usage).read_text())
                     lines = (directory / "memory.stat").read_text().splitlines()
-                    yield room + int(dict(line.split() for line in lines).get(cache, 0))
+                    sizes = {name: int(size) for name, size in map(str.split, lines)}
+                    yield room + sizes.get(cache, 0) - sizes.get(shared, 0)
 
 
 def available_bytes() -> int:

@@ -35,6 +35,8 @@ class Settings:
     cpu_fallback: bool
     ranks_per_sample: int | None
     output: str | None
+    checkpoint_minutes: float
+    allow_failures: bool
     dry_run: bool
     notices: tuple[str, ...]
     read_from_files: tuple[str, ...]  # what was made of each, for the user to check
@@ -150,6 +152,9 @@ def settings_from(given: Mapping[str, str]) -> Settings:
         cpu_fallback=parse_option(given, "mbl_cpu_fallback"),
         ranks_per_sample=parse_option(given, "mbl_ranks_per_sample"),
         output=parse_option(given, "mbl_output"),
+        checkpoint_minutes=parse_option(given, "mbl_checkpoint_minutes")
+        * request.traits.has_checkpoints,
+        allow_failures=parse_option(given, "mbl_allow_failures"),
         dry_run=parse_option(given, "mbl_dry_run"),
         notices=tuple(notices),
         read_from_files=tuple(reports),

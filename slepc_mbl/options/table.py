@@ -75,6 +75,10 @@ _OPTIONS = (
     Option("mbl_save_vectors", "false", switch, "Store the eigenvectors and their basis"),
     Option("mbl_output", "", file_name,
            "HDF5 file, by default a new name; an existing one is resumed or extended"),
+    Option("mbl_checkpoint_minutes", "10", real(0, 1e6),
+           "Time between the block solver's checkpoints of a long sample; 0 turns them off"),
+    Option("mbl_allow_failures", "false", switch,
+           "Exit with status 0 once every sample has been tried, even if some failed"),
     Option("mbl_dry_run", "false", switch, "Print the plan, memory and rough time, then exit"),
 )
 # fmt: on

@@ -27,6 +27,7 @@ FOR_THE_COMMAND = (
     *("mbl_h", "mbl_samples", "mbl_seed", "mbl_disorder", "mbl_fields", "mbl_fields_file"),
     *("mbl_j2", "mbl_delta2", "mbl_bonds_file", "mbl_bond_disorder"),
     *("mbl_ranks_per_sample", "mbl_output", "mbl_dry_run"),
+    *("mbl_checkpoint_minutes", "mbl_allow_failures"),
 )
 
 
@@ -55,6 +56,8 @@ def overridden(given: Mapping[str, str], request: Request) -> Iterator[str]:
         yield f"-mbl_epsilon is ignored, since {target_option(request)} sets the target."
     if request.mat_type == "aij" and not request.traits.takes_petsc_matrix:
         yield "-mbl_mat_type aij is ignored, since the block solver needs no PETSc matrix."
+    if "mbl_checkpoint_minutes" in given and not request.traits.has_checkpoints:
+        yield "-mbl_checkpoint_minutes is ignored, since only the block solver has checkpoints."
     if request.device == "cpu" and "mbl_basis_memory" in given and "mbl_cpu_fallback" not in given:
         yield "-mbl_basis_memory is ignored, since it applies only with -mbl_device cuda."
 

@@ -25,9 +25,10 @@ class ChainWaves(HostWaves):
         shift: float,
         rows: Sequence[Coefficients],
         dtype: np.dtype,
+        count: int | None,
     ) -> None:
         comm, self._layout, self._meter = layout.comm, layout, meter
-        self._teams, each = count_waves(comm.size, dtype)
+        self._teams, each = count_waves(comm.size, dtype, count)
         self.count, team = self._teams * each, comm.rank * self._teams // comm.size
         self._team = own = ChainLayout(layout.chain, comm.Split(team))
         halves = Halves(own.links, register_bytes() // dtype.itemsize)
@@ -44,8 +45,8 @@ class ChainWaves(HostWaves):
         super().__init__(self._memory.states, parts, places - first.start - between)
 
         self._incoming = [
-            (slice(2 * each * other, 2 * each * (other + 1)), layout.overlap(start, start + count))
-            for other, start, count in comm.allgather((team, own.first_row, own.rows))
+            (slice(2 * each * other, 2 * each * (other + 1)), layout.overlap(start, start + length))
+            for other, start, length in comm.allgather((team, own.first_row, own.rows))
         ]
         ends = np.cumsum(layout.row_counts)
         self._outgoing = list(map(own.overlap, ends - layout.row_counts, ends))
@@ -65,21 +66,30 @@ class ChainWaves(HostWaves):
     def _wait_for_readers(self) -> None:
         self._memory.wait_for_readers()
 
+    def _exchange(self, sent: list[np.ndarray], received: list[np.ndarray]) -> None:
+        """Each list has a part of an array for every rank."""
+        sizes = [part.size for part in received]
+        buffer = np.empty(sum(sizes))
+        outgoing = np.concatenate([part.ravel() for part in sent])
+        self._layout.comm.Alltoallv((outgoing, [part.size for part in sent]), (buffer, sizes))
+        for part, message in zip(received, np.split(buffer, np.cumsum(sizes)), strict=False):
+            part[:] = message.reshape(part.shape)
+
     def _to_host(self, ours: np.ndarray) -> np.ndarray:
         if self._teams == 1:
             return ours
         vectors = np.empty((2 * self.count, self._layout.rows))
-        messages = [ours[:, rows].ravel() for rows in self._outgoing]
-        sizes = [vectors[part].size for part in self._incoming]
-        received = np.empty(vectors.size)
-        self._layout.comm.Alltoallv(
-            (np.concatenate(messages), [message.size for message in messages]), (received, sizes)
+        self._exchange(
+            [ours[:, rows] for rows in self._outgoing], [vectors[part] for part in self._incoming]
         )
-        for part, message in zip(
-            self._incoming, np.split(received, np.cumsum(sizes)), strict=False
-        ):
-            vectors[part] = message.reshape(vectors[part].shape)
         return vectors
+
+    def _from_host(self, vectors: np.ndarray) -> np.ndarray:
+        ours = np.empty((len(vectors) // self._teams, self._team.rows))
+        self._exchange(
+            [vectors[part] for part in self._incoming], [ours[:, rows] for rows in self._outgoing]
+        )
+        return ours
 
     def destroy(self) -> None:
         if self._memory.states:

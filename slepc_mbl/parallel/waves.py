@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -10,10 +12,11 @@ _FEWEST_WAVES = {4: 2, 8: 1}  # by itemsize: single precision needs more start v
 _MOST_TEAMS = 4  # each one repeats the filter, so further ranks divide the rows instead
 
 
-def count_waves(ranks: int, dtype: np.dtype) -> tuple[int, int]:
+def count_waves(ranks: int, dtype: np.dtype, total: int | None = None) -> tuple[int, int]:
     """The number of teams of ranks, and of the waves that each team steps."""
-    teams = max(count for count in range(1, _MOST_TEAMS + 1) if ranks % count == 0)
-    return teams, -(-_FEWEST_WAVES[dtype.itemsize] // teams)
+    shared = math.gcd(ranks, total or 0)
+    teams = max(count for count in range(1, _MOST_TEAMS + 1) if shared % count == 0)
+    return teams, -(-(total or _FEWEST_WAVES[dtype.itemsize]) // teams)
 
 
 class Waves(Protocol):
@@ -29,11 +32,20 @@ class Waves(Protocol):
 
     def randomize(self, random: np.random.Generator) -> None: ...
 
-    def average(self, weights: np.ndarray, spacing: int) -> None:
-        """Replace each state by the weighted sum of its states at the next evenly spaced times."""
+    def advance(self, times: int) -> None: ...
 
-    def sample(self, delay: int, weights: np.ndarray) -> np.ndarray:
-        """Wait, then sum the vectors at consecutive times with these weights.
+    def accumulate(self, weights: np.ndarray, spacing: int) -> None:
+        """Add each state at the next evenly spaced times, with these weights, to its sum."""
+
+    def restart_from_sums(self) -> None: ...
+
+    def state(self) -> tuple[bool, Iterator[np.ndarray]]:
+        """Whether sums are under way; and the states and those sums, as host vectors."""
+
+    def restore(self, summing: bool, vectors: Iterator[np.ndarray]) -> None: ...
+
+    def sample(self, weights: np.ndarray) -> np.ndarray:
+        """Sum the vectors at the next consecutive times, with these weights.
 
         The real and imaginary parts come back as 2 × `count` host vectors.
         """

@@ -46,9 +46,14 @@ class ChainOperator(MatrixOperator):
         self.outline = outline_of(chain)
 
     def waves(
-        self, meter: Meter, shift: float, rows: Sequence[Coefficients], dtype: np.dtype
+        self,
+        meter: Meter,
+        shift: float,
+        rows: Sequence[Coefficients],
+        dtype: np.dtype,
+        count: int | None = None,
     ) -> ChainWaves:
-        return ChainWaves(self.layout, meter, shift, rows, dtype)
+        return ChainWaves(self.layout, meter, shift, rows, dtype, count)
 
 
 def operator_of(chain: Chain, comm: MPI.Intracomm) -> ChainOperator | StoredOperator:

@@ -68,7 +68,12 @@ class StoredOperator(MatrixOperator):
         )
 
     def waves(
-        self, meter: Meter, shift: float, rows: Sequence[Coefficients], dtype: np.dtype
+        self,
+        meter: Meter,
+        shift: float,
+        rows: Sequence[Coefficients],
+        dtype: np.dtype,
+        count: int | None = None,
     ) -> StoredWaves:
-        assert self._halves is not None
+        assert self._halves is not None and count in (None, StoredWaves.count)
         return StoredWaves(self.layout, self._halves, meter, shift, rows, dtype)

@@ -18,7 +18,7 @@ from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
-from slepc_mbl.solvers.sizing import Forecast, Needs, Shares, Sized
+from slepc_mbl.solvers.sizing import Forecast, Needs, Pace, Shares, Sized
 
 _EDGE_ZONE = 0.0025  # of the spectrum's width
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
@@ -30,7 +30,7 @@ class Costs(Protocol):
         """The largest dimension that the solver leaves to LAPACK."""
 
     def memory(self, job: Sized, shares: Shares, /) -> Needs: ...
-    def forecast(self, job: Sized, outline: Outline, h: float, /) -> Forecast:
+    def forecast(self, job: Sized, outline: Outline, h: float, pace: Pace, /) -> Forecast:
         """Its time leaves out the dense steps."""
 
 

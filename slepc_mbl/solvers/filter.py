@@ -38,15 +38,25 @@ class BandFilter:
         orders = np.arange(self.degree + 1)
         return float(self._series @ np.cos(orders * self._spectrum.angle(energy)))
 
-    def apply(self, blocks: Blocks) -> Block:
-        """Filter `blocks.work[0]` by Clenshaw's recurrence, into one of the last two blocks."""
+    def advance(self, blocks: Blocks, done: int, steps: int) -> None:
+        """Clenshaw's recurrence on `blocks.work[0]`, in the last two blocks. `done` is even."""
         source, *_, current, previous = blocks.work
         shift, scale, *_ = self._spectrum.step()
-        blocks.clear(current)
-        blocks.clear(previous)
-        weights = self._series[:0:-1].tolist()
-        previous, current = blocks.recur(
-            previous, current, Step(shift, scale, True), weights, source
-        )
+        if not done:
+            blocks.clear(current)
+            blocks.clear(previous)
+        weights = self._series[:0:-1][done : done + steps].tolist()
+        blocks.recur(previous, current, Step(shift, scale, True), weights, source)
+
+    def finish(self, blocks: Blocks) -> Block:
+        """After `degree` steps. The result is in one of the last two blocks."""
+        source, *_, current, previous = blocks.work
+        if self.degree % 2:
+            previous, current = current, previous
+        shift, scale, *_ = self._spectrum.step()
         blocks.step(current, previous, Step(shift, scale / 2, True, self._series[0]), source)
         return previous
+
+    def apply(self, blocks: Blocks) -> Block:
+        self.advance(blocks, 0, self.degree)
+        return self.finish(blocks)

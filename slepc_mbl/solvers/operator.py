@@ -50,6 +50,14 @@ class Operator(Protocol):
         """Without `split_lanes`, no rank ever holds a whole vector."""
 
     def waves(
-        self, meter: Meter, shift: float, rows: Sequence[Coefficients], dtype: np.dtype
+        self,
+        meter: Meter,
+        shift: float,
+        rows: Sequence[Coefficients],
+        dtype: np.dtype,
+        count: int | None = None,
     ) -> Waves:
-        """For a bipartite operator. `rows` has the coefficients of each half."""
+        """For a bipartite operator. `rows` has the coefficients of each half.
+
+        `count` is that of an earlier run's waves, which this one is to take up.
+        """

@@ -15,10 +15,12 @@ from slepc_mbl.model.outline import Outline
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.request import SHIFT_INVERT
 from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense, uses_lanczos
-from slepc_mbl.solvers.sizing import Forecast, Job, MatrixJob, Shares, Sized
+from slepc_mbl.solvers.sizing import Forecast, Job, MatrixJob, Pace, Shares, Sized
 
 _SCRATCH_VECTORS = 12
 _COMPILER_BYTES = 60e6
+# Fitted to whole samples at L = 12 to 18: Python's share, and all that is done with the basis.
+_OVERHEAD_FLOPS, _DENSE_PASSES = 1e9, 14
 # For each stored entry: its pattern, its groups for each kernel, and scratch for its values.
 _BOND_ENTRY_BYTES = 32
 _MATRIX_ENTRY_BYTES = 64  # a user's matrix also has its copies for the checks
@@ -71,14 +73,14 @@ def memory(job: Sized, ranks: int) -> tuple[float, float]:
     return host, needs.device + tables + basis + nev * vector
 
 
-def forecast(job: Job, outline: Outline, h: float) -> Forecast:
-    """The time on a CPU, good to a factor of about three, and the likely scheme."""
+def forecast(job: Job, outline: Outline, h: float, pace: Pace) -> Forecast:
+    """The time on one core of a CPU, and the likely scheme."""
     request, n = job.request, job.dimension
     if uses_dense(n, request):
-        return Forecast(0.005 + 1e-10 * n**3)
-    iterations = SOLVERS[request.solver].costs.forecast(job, outline, h)
+        return Forecast(pace.flop * (_OVERHEAD_FLOPS / 8 + 6 * n**3))
+    iterations = SOLVERS[request.solver].costs.forecast(job, outline, h, pace)
     at_edge = request.target is None and uses_lanczos(request, request.epsilon)
-    dense_steps = 2e-10 * n * _basis_size(job) ** 2
+    dense_steps = pace.flop * (_OVERHEAD_FLOPS + _DENSE_PASSES * n * _basis_size(job) ** 2)
     return Forecast(iterations.seconds + dense_steps, "" if at_edge else iterations.scheme)
 
 
@@ -155,3 +157,10 @@ def require_room(job: MatrixJob, machine: Machine) -> None:
             f"{'' if on_host else 'GPU '}memory on each of {machine.ranks} rank(s), but each has "
             f"{format_bytes(free)}. Lower k, or spread a PETSc.Mat over more nodes."
         )
+
+
+def checkpoint_bytes(job: Job) -> float:
+    """At most, for one sample; 0 if it has none."""
+    if not job.request.traits.has_checkpoints or uses_dense(job.dimension, job.request):
+        return 0.0
+    return 8.0 * job.dimension * _basis_size(job)

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.errors import ConvergenceError, Stopped
 from slepc_mbl.kernels.step import Step
 from slepc_mbl.parallel.blocks import Blocks
 from slepc_mbl.parallel.device import CPU, Device
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.request import Request
+from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.solvers.operator import Operator
 
 Owned = TypeVar("Owned", bound=Any)
@@ -68,6 +69,7 @@ class Problem:
     def __init__(self, operator: Operator, request: Request, device: Device, meter: Meter) -> None:
         self._owned: list[Any] = []
         self.operator, self.request, self.device, self.meter = operator, request, device, meter
+        self.checkpoints = Checkpoints()
         self.layout = layout = operator.layout
         self.nev = min(request.nev, layout.dimension)
         self.basis_device = CPU if request.basis_memory == "host" else device
@@ -78,7 +80,11 @@ class Problem:
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         # After an error that may be this rank's alone, a collective clean-up would hang.
-        if error is None or self.layout.comm.size == 1 or isinstance(error, ConvergenceError):
+        if (
+            error is None
+            or self.layout.comm.size == 1
+            or isinstance(error, ConvergenceError | Stopped)
+        ):
             self.release_to(0)
             if "host_blocks" in vars(self):
                 self.host_blocks.destroy()

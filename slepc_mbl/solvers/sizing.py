@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from slepc_mbl.request import Request
 
+_ENTRIES_FOR_ONE_CHAIN_ROW = 7  # stored ones that take as long as a matrix-free row
 GUARD_LEVELS = 3  # found beyond the wanted ones, to mark where the window ends
 
 
@@ -54,6 +55,17 @@ class Needs(NamedTuple):
 
     host: float
     device: float
+
+
+class Pace(NamedTuple):
+    """Seconds on this machine."""
+
+    row: float  # for each row of a product, in a Chebyshev step on the matrix-free chain
+    flop: float  # in a product of dense matrices
+
+    def stored_row(self, entries: float) -> float:
+        """`entries` is 0 for the matrix-free chain."""
+        return self.row * max(1.0, entries / _ENTRIES_FOR_ONE_CHAIN_ROW)
 
 
 class Forecast(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, overload
@@ -13,8 +13,10 @@ import h5py
 import numpy as np
 
 from slepc_mbl.campaign import Physics, Point
+from slepc_mbl.errors import InputError
 from slepc_mbl.sample import Sample
 from slepc_mbl.storage import schema
+from slepc_mbl.storage.records import find_damage, record_type
 
 _BATCH_BYTES = 1 << 23
 
@@ -82,24 +84,57 @@ class Results(Sequence[Sample]):
         saved = with_vectors and self.physics.save_vectors
         return next(self._samples(point, np.array([index]), saved))
 
+    def _rows(
+        self, point: Point, names: Sequence[str], batch: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """And which of them are damaged."""
+        columns, kind = (
+            schema.sample_columns(self.physics, point.L),
+            record_type(self.physics, point.L),
+        )
+        with _reading(self._path) as file:
+            group, span = file[schema.group_name(point)], slice(batch[0], batch[-1] + 1)
+            version = file.attrs["format_version"]
+            checked = "checksum" in group
+            read = {*names, *(kind.names or ()), "checksum", "status"} if checked else names
+            rows = {
+                name: group[name][span][batch - batch[0]]
+                if version >= schema.ADDED_IN_VERSION.get(name, 1)
+                else np.zeros((len(batch), *columns[name].row_shape), columns[name].dtype)
+                for name in read
+            }
+        if not checked:
+            return rows, np.zeros(len(batch), bool)
+        return rows, find_damage(kind, rows) & (rows["status"] != schema.FAILED)
+
     def batches(
-        self, point: Point, names: Sequence[str], indices: np.ndarray
+        self,
+        point: Point,
+        names: Sequence[str],
+        indices: np.ndarray,
+        on_damage: Callable[[int], None] | None = None,
     ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        """Some of the ascending `indices` at a time, with their rows of the named datasets."""
-        columns = schema.sample_columns(self.physics, point.L)
-        rows = max(1, _BATCH_BYTES // sum(columns[name].row_bytes for name in names))
-        for batch in np.split(indices, np.flatnonzero(np.diff(indices // rows)) + 1):
-            if len(batch):
-                with _reading(self._path) as file:
-                    group, span = file[schema.group_name(point)], slice(batch[0], batch[-1] + 1)
-                    version = file.attrs["format_version"]
-                    values = {
-                        name: group[name][span][batch - batch[0]]
-                        if version >= schema.ADDED_IN_VERSION.get(name, 1)
-                        else np.zeros((len(batch), *columns[name].row_shape), columns[name].dtype)
-                        for name in names
-                    }
-                yield batch, values
+        """Some of the ascending `indices` at a time, with their rows of the named datasets.
+
+        A damaged sample raises; or, with `on_damage`, it is told and left out.
+        """
+        size = record_type(self.physics, point.L).itemsize
+        if "vectors" in names:
+            size += schema.sample_columns(self.physics, point.L)["vectors"].row_bytes
+        at_once = max(1, _BATCH_BYTES // size)
+        for batch in np.split(indices, np.flatnonzero(np.diff(indices // at_once)) + 1):
+            if not len(batch):
+                continue
+            rows, damaged = self._rows(point, names, batch)
+            for index in batch[damaged].tolist():
+                if on_damage is None:
+                    raise InputError(
+                        f"{self._path} is damaged: sample {index} of {point} fails its checksum. "
+                        "Copy the file again, or rerun its command to solve that sample anew."
+                    )
+                on_damage(index)
+            if not damaged.all():
+                yield batch[~damaged], {name: rows[name][~damaged] for name in names}
 
     def _samples(self, point: Point, indices: np.ndarray, with_vectors: bool) -> Iterator[Sample]:
         names, basis = list(schema.result_columns(self.physics, point.L)), None

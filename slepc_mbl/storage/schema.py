@@ -20,7 +20,8 @@ from slepc_mbl.request import MEAN
 
 FORMAT, FORMAT_VERSION = "slepc_mbl", 2
 POINTS, RUNS, BASES, BONDS = "points", "runs", "bases", "bonds"
-ADDED_IN_VERSION = {"scheme": 2}  # older files read as if these held zeros, or empty text
+ADDED_IN_VERSION = {"scheme": 2}  # older files read as if they held empty text
+UNCHECKED = -1  # the checksum of a sample from before there were any
 DONE, FAILED = 1, 2  # a status starts as 0
 RUN_COLUMNS = ("started", "options", "versions", "device", "ranks")
 
@@ -71,6 +72,7 @@ def sample_columns(physics: Physics, L: int) -> dict[str, Column]:
     if physics.save_vectors:
         columns["vectors"] = Column((nev, physics.dimension(L)))
     bookkeeping = {
+        "checksum": Column((2,), "<i8"),
         "run": Column((), "<i4"),
         "failure": Column((), "S256"),
         "status": Column((), "u1"),

@@ -7,9 +7,12 @@ in a new file that replaces the old atomically, and samples later fill fixed byt
 from __future__ import annotations
 
 import errno
+import glob
 import math
 import os
 import shutil
+import uuid
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
@@ -111,7 +114,7 @@ def _write_structure(
 
 
 def _fill(
-    descriptor: int, offset: int, rows: int, column: Column, old: h5py.Dataset | None
+    descriptor: int, offset: int, rows: int, column: Column, old: h5py.Dataset | np.ndarray | None
 ) -> None:
     """Earlier rows are copied. Numbers in the others are NaN, so that none passes for a result."""
     kept = 0 if old is None else len(old)
@@ -125,6 +128,15 @@ def _fill(
         blank = np.full(min(stop - start, _CHUNK_BYTES) // 8, math.nan, "<f8")
         for place in range(start, stop, _CHUNK_BYTES):
             write_at(descriptor, place, blank[: (stop - place) // 8])
+
+
+def _earlier_rows(old: h5py.File | None, name: str) -> h5py.Dataset | np.ndarray | None:
+    group, _, leaf = name.rpartition("/")
+    if old is None or group not in old:
+        return None
+    if leaf == "checksum" and name not in old:
+        return np.full((len(old[group]["status"]), 2), schema.UNCHECKED)
+    return old.get(name)
 
 
 def _write_basis(descriptor: int, offset: int, L: int, physics: Physics) -> None:
@@ -151,10 +163,15 @@ def rebuild(
     points: dict[Point, int],
     datasets: Datasets,
     old: h5py.File | None,
+    confirm_lock: Callable[[], None],
 ) -> dict[str, int]:
     """Returns the datasets' offsets. On any failure, the old file is left as it was."""
-    draft = path.with_name(f".{path.name}.new")
-    draft.unlink(missing_ok=True)  # from a job that was killed at this step
+    confirm_lock()
+    for stale in path.parent.glob(
+        f".{glob.escape(path.name)}.new*"
+    ):  # of a job killed at this step
+        stale.unlink(missing_ok=True)
+    draft = path.with_name(f".{path.name}.new-{uuid.uuid4().hex[:8]}")
     needed, free = file_bytes(datasets), shutil.disk_usage(path.parent).free
     if needed > free:
         raise OSError(errno.ENOSPC, f"it needs {needed:,} bytes, and the disk has {free:,} free")
@@ -165,12 +182,13 @@ def rebuild(
             _reserve(descriptor)
             for name, (rows, column) in datasets.items():
                 if column.row_bytes:
-                    _fill(descriptor, offsets[name], rows, column, old and old.get(name))
+                    _fill(descriptor, offsets[name], rows, column, _earlier_rows(old, name))
             for L in {point.L for point in points} if physics.save_vectors else ():
                 _write_basis(descriptor, offsets[schema.basis_name(L)], L, physics)
             os.fsync(descriptor)
         if old is not None:
             shutil.copymode(path, draft)
+        confirm_lock()
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

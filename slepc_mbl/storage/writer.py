@@ -8,83 +8,30 @@ from __future__ import annotations
 import errno
 import os
 import time
-from collections.abc import Iterator
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from slepc_mbl.campaign import Campaign, Physics, Point
+from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError, StorageError
 from slepc_mbl.sample import Sample
 from slepc_mbl.storage import schema
 from slepc_mbl.storage.lock import JobLock
-from slepc_mbl.storage.reader import Results
+from slepc_mbl.storage.records import record_of, record_type
+from slepc_mbl.storage.resuming import check_writable, pending_samples
 from slepc_mbl.storage.schema import Column
 from slepc_mbl.storage.structure import Datasets, find_offsets, point_datasets, rebuild, write_at
 
 _COMMIT_SECONDS = 0.5  # quick samples share one wait for the disk
+_MOST_HELD_BYTES = 1 << 25
 _RUN_SLOTS, _RUN_WIDTH = 16, 1024
-_OPTION_OF = {"sector": "-mbl_sz", "nev": "-eps_nev"}
-
-
-def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:
-    differences = [
-        f"{_OPTION_OF.get(name, f'-mbl_{name}')} is {old!r} there and {new!r} here"
-        if name != "bonds"
-        else "its bonds are not those of this run (-mbl_bonds_file)"
-        for name, old, new in zip(Physics._fields, stored, wanted, strict=True)
-        if old != new
-    ]
-    if differences:
-        raise InputError(
-            f"{path} holds a different ensemble: {'; '.join(differences)}. Match it, or choose "
-            "another -mbl_output."
-        )
-
-
-def pending_samples(path: Path, campaign: Campaign, tol: float) -> dict[Point, np.ndarray]:
-    """The indices still to do, failed ones included. Refuses a file that doesn't fit the run."""
-    pending = dict.fromkeys(campaign.points, np.arange(campaign.samples))
-    if not path.exists():
-        return pending
-    results = Results(path)
-    _refuse_other_physics(path, results.physics, campaign.physics)
-    for point in pending.keys() & results.outcomes.keys():
-        done = results.outcomes[point].done
-        done = done[done < campaign.samples]
-        pending[point] = np.setdiff1d(pending[point], done)
-        for indices, rows in results.batches(point, ("fields", "residuals"), done):
-            given = campaign.given_fields
-            if (
-                given is not None
-                and (other := (rows["fields"] != given[indices]).any(axis=1)).any()
-            ):
-                raise InputError(
-                    f"{path} holds other fields for sample {indices[other][0]} than those given. "
-                    "Choose another -mbl_output."
-                )
-            if rows["residuals"].max() > tol:
-                raise InputError(
-                    f"{path} holds residuals of {rows['residuals'].max():.1e}, above -eps_tol "
-                    f"{tol:g}. Raise it, or choose another -mbl_output."
-                )
-    return pending
-
-
-def check_writable(path: Path) -> None:
-    if path.is_dir():
-        raise InputError(f"-mbl_output {path} is a folder. Name a file in it.")
-    if path.exists() and not path.is_file():
-        raise InputError(f"-mbl_output {path} is a device or a pipe. Name a plain file.")
-    if not path.parent.is_dir():
-        raise InputError(
-            f"The folder {path.parent} doesn't exist. Create it, or change -mbl_output."
-        )
-    if not all(os.access(place, os.W_OK) for place in (path, path.parent) if place.exists()):
-        raise InputError(f"{path} can't be written: no permission. Choose another -mbl_output.")
 
 
 def _run_datasets(old: h5py.File | None, record: dict[str, str]) -> tuple[int, Datasets]:
@@ -104,18 +51,25 @@ def _run_datasets(old: h5py.File | None, record: dict[str, str]) -> tuple[int, D
 class ResultsWriter:
     """Opening locks the file and finds the `pending` samples; `begin` makes room for them."""
 
-    def __init__(self, path: Path, campaign: Campaign, tol: float) -> None:
+    def __init__(
+        self,
+        path: Path,
+        campaign: Campaign,
+        tol: float,
+        notify: Callable[[str], None] = lambda _text: None,
+    ) -> None:
         self.path, self._campaign = Path(os.path.realpath(path)), campaign
         self._descriptor: int | None = None
-        self._uncommitted: list[tuple[str, int, int]] = []
+        self._held: dict[Point, dict[int, bytes]] = defaultdict(dict)  # records, until the commit
+        self._held_bytes = 0
+        self._vector_sums: dict[tuple[Point, int], int] = {}
         self._committed_at = 0.0
         with self._refusing():
             check_writable(self.path)
-            self._keep = self.path.exists()
-            self._lock = JobLock(self.path)
-            self.locked = self._lock.enforced
+            self._lock = JobLock(self.path, notify)
             try:
-                self.pending = pending_samples(self.path, campaign, tol)
+                self._keep = self.path.exists()
+                self.pending = pending_samples(self.path, campaign, tol, notify)
             except BaseException:
                 self._lock.release()
                 raise
@@ -124,6 +78,8 @@ class ResultsWriter:
     def _refusing(self) -> Iterator[None]:
         try:
             yield
+        except StorageError:
+            raise
         except (OSError, RuntimeError) as error:  # h5py raises the latter on a failed flush
             full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
             cause = str(getattr(error, "strerror", None) or error).splitlines()[0]
@@ -146,7 +102,7 @@ class ResultsWriter:
             self._datasets |= point_datasets(campaign.physics, points)
             offsets = find_offsets(old, self._datasets) if old is not None else None
             self._offsets = offsets or rebuild(
-                self.path, campaign.physics, points, self._datasets, old
+                self.path, campaign.physics, points, self._datasets, old, self._lock.confirm
             )
             self._descriptor = os.open(self.path, os.O_WRONLY)
         for name in reversed(schema.RUN_COLUMNS):  # `started` marks the row as taken
@@ -164,54 +120,82 @@ class ResultsWriter:
             ) from None
 
     def _put(self, name: str, row: int, values: Any, skip: int = 0) -> None:
-        """Write one row, or the part of it that starts `skip` entries in."""
+        """Write rows from this one on, or the part of one that starts `skip` entries in."""
         rows, column = self._datasets[name]
         entries = np.asarray(values, column.dtype)
-        start = skip * entries.itemsize
-        if not (0 <= row < rows and start + entries.nbytes <= column.row_bytes):
-            raise ValueError(f"{entries.shape} values don't fit row {row} of {name}")
+        start = int(row) * column.row_bytes + skip * entries.itemsize
+        if row < 0 or start + entries.nbytes > rows * column.row_bytes:
+            raise ValueError(f"{entries.shape} values don't fit from row {row} of {name}")
         with self._writing() as descriptor:
-            write_at(descriptor, self._offsets[name] + int(row) * column.row_bytes + start, entries)
+            write_at(descriptor, self._offsets[name] + start, entries)
 
     def write_vector_part(self, point: Point, index: int, skip: int, entries: np.ndarray) -> None:
-        """All parts come before their sample."""
+        """All parts come in order, and before their sample."""
+        self._lock.confirm()
         self._put(f"{schema.group_name(point)}/vectors", index, entries, skip)
+        so_far = self._vector_sums[point, index] if skip else 0
+        self._vector_sums[point, index] = zlib.crc32(entries.astype("<f8", copy=False).data, so_far)
 
     def write_sample(self, point: Point, index: int, sample: Sample) -> None:
-        names = schema.result_columns(self._campaign.physics, point.L)
-        values = {name: getattr(sample, name) for name in names} | sample.observables
-        self._write(point, index, values | {"failure": b""}, schema.DONE)
+        self.write_record(point, index, record_of(self._campaign.physics, sample))
 
-    def write_failure(self, point: Point, index: int, reason: str) -> None:
-        chain = self._campaign.chain(point, index)
-        values = {"fields": chain.fields, "failure": reason.encode()}
-        if self._campaign.physics.bond_disorder:
-            values["couplings"] = chain.all_couplings
-        self._write(point, index, values, schema.FAILED)
-
-    def _write(self, point: Point, index: int, values: dict[str, Any], status: int) -> None:
-        group, self._keep = schema.group_name(point), True
-        for name, value in (values | {"run": self._run}).items():
-            self._put(f"{group}/{name}", index, value)
-        self._uncommitted.append((f"{group}/status", index, status))
+    def write_record(self, point: Point, index: int, record: bytes) -> None:
+        self._held[point][index], self._keep = record, True
+        self._held_bytes += len(record)
         self.commit_if_due()
 
-    def commit_if_due(self) -> None:
-        if self._uncommitted and time.monotonic() >= self._committed_at + _COMMIT_SECONDS:
-            self._commit()
+    def write_failure(self, point: Point, index: int, reason: str) -> None:
+        self._lock.confirm()
+        chain, self._keep = self._campaign.chain(point, index), True
+        values = {"fields": chain.fields, "failure": reason.encode(), "run": self._run}
+        if self._campaign.physics.bond_disorder:
+            values["couplings"] = chain.all_couplings
+        for name, value in (values | {"status": schema.FAILED}).items():
+            self._put(f"{schema.group_name(point)}/{name}", index, value)
 
-    def _commit(self) -> None:
+    def commit_if_due(self) -> None:
+        late = time.monotonic() >= self._committed_at + _COMMIT_SECONDS
+        if self._held and (late or self._held_bytes > _MOST_HELD_BYTES):
+            self.commit()
+
+    def _write_span(self, point: Point, span: list[int]) -> None:
+        """Consecutive samples take one write for each dataset."""
+        held, group = self._held[point], schema.group_name(point)
+        kind = record_type(self._campaign.physics, point.L)
+        records = np.frombuffer(b"".join(held[index] for index in span), kind)
+        sums = [(zlib.crc32(held[i]), self._vector_sums.get((point, i), 0)) for i in span]
+        values = {name: records[name] for name in kind.names or ()} | {"checksum": sums}
+        values |= {"failure": [b""] * len(span), "run": [self._run] * len(span)}
+        for name, rows in values.items():
+            self._put(f"{group}/{name}", span[0], rows)
+
+    def _spans(self) -> Iterator[tuple[Point, list[int]]]:
+        for point, held in self._held.items():
+            for _, pairs in groupby(enumerate(sorted(held)), lambda pair: pair[1] - pair[0]):
+                yield point, [index for _, index in pairs]
+
+    def commit(self) -> None:
+        """A signal's handler may run it again from the middle, so any part can be repeated."""
+        self._lock.confirm()
+        spans = list(self._spans())
+        for point, span in spans:
+            self._write_span(point, span)
         with self._writing() as descriptor:
             os.fsync(descriptor)
-        for entry in self._uncommitted:
-            self._put(*entry)
-        self._uncommitted, self._committed_at = [], time.monotonic()
+        self._lock.confirm()
+        for point, span in spans:
+            self._put(f"{schema.group_name(point)}/status", span[0], [schema.DONE] * len(span))
+        self._held.clear()
+        self._held_bytes, self._committed_at = 0, time.monotonic()
+        for point, span in spans:
+            for index in span:
+                self._vector_sums.pop((point, index), None)
 
     def close(self) -> None:
         """A file that this run created is removed again if it never got a sample."""
         try:
             if self._descriptor is not None:
-                self._commit()
+                self.commit()
                 os.close(self._descriptor)
                 if not self._keep:
                     self.path.unlink()

@@ -48,6 +48,7 @@ def _moments(problem: Problem, blocks: Blocks) -> Iterator[float]:
     zeroth, first = problem.layout.dimension, blocks.dot(previous, current) / LANES
     yield from (zeroth, first)
     while True:
+        problem.checkpoints.stop_if_asked()
         yield 2 * blocks.dot(current, current) / LANES - zeroth
         blocks.step(current, previous, step)
         previous, current = current, previous

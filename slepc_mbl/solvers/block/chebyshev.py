@@ -6,13 +6,16 @@ It is exact up to rounding, and takes any operator on any device. So it is the l
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from slepc_mbl.kernels.step import LANES
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.solvers.block.band import Band
-from slepc_mbl.solvers.block.recurrence import Outlook, spare_levels
+from slepc_mbl.solvers.block.recurrence import Outlook, spare_levels, steps_between_pauses
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Problem
 
@@ -31,7 +34,7 @@ class ChebyshevScheme(NamedTuple):
     name: str = "chebyshev, double"
     error: float = 0.0
 
-    def start(self, problem: Problem, band: Band) -> Chebyshev:
+    def start(self, problem: Problem, band: Band, starts: int | None = None) -> Chebyshev:
         return Chebyshev(problem, band)
 
 
@@ -51,19 +54,47 @@ class Chebyshev:
         self._filter = BandFilter(problem.spectrum, band.low, band.high, band.skirt, _DAMPING)
         self._stride = max(2, int(band.stride(_STRIDE_STRETCH)))
         self._previous, self._current = self._blocks.work[-2:]
+        self._at_once = steps_between_pauses(problem, LANES)
+        self._done, self._filtering = 0, False  # steps of the call that is under way
 
-    def filter_into_band(self) -> None:
+    def _spans(self, steps: int, pause: Callable[[], None]) -> Iterator[int]:
+        while self._done < steps:
+            count = min(self._at_once, steps - self._done)
+            yield count
+            self._done += count
+            pause()
+        self._done = 0
+
+    def filter_into_band(self, pause: Callable[[], None]) -> None:
         blocks, problem = self._blocks, self._problem
-        blocks.load(blocks.work[0], problem.random.standard_normal((LANES, blocks.layout.rows)))
-        self._previous = self._filter.apply(blocks)
+        if not self._done:
+            blocks.load(blocks.work[0], problem.random.standard_normal((LANES, blocks.layout.rows)))
+        self._filtering = True
+        for count in self._spans(self._filter.degree, pause):
+            self._filter.advance(blocks, self._done, count)
+        self._previous, self._filtering = self._filter.finish(blocks), False
         self._current = next(block for block in blocks.work[-2:] if block is not self._previous)
         blocks.step(self._previous, self._current, problem.spectrum.step(first=True))
 
-    def advance(self) -> None:
+    def advance(self, pause: Callable[[], None]) -> None:
         step = self._problem.spectrum.step()
-        self._previous, self._current = self._blocks.recur(
-            self._previous, self._current, step, [0.0] * self._stride
-        )
+        for count in self._spans(self._stride, pause):
+            self._previous, self._current = self._blocks.recur(
+                self._previous, self._current, step, [0.0] * count
+            )
+
+    def _live_blocks(self) -> list[Block]:
+        work = self._blocks.work
+        return [work[0], *work[-2:]] if self._filtering else [self._previous, self._current]
+
+    def state(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
+        vectors = (lane for block in self._live_blocks() for lane in self._blocks.unload(block))
+        return {"done": self._done, "filtering": self._filtering}, vectors
+
+    def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
+        self._done, self._filtering = facts["done"], facts["filtering"]
+        for block in self._live_blocks():
+            self._blocks.load(block, np.array(list(islice(vectors, LANES))))
 
     def samples(self) -> Iterator[Block]:
         return iter((self._previous, self._current))

@@ -12,10 +12,9 @@ from slepc_mbl.parallel.waves import count_waves
 from slepc_mbl.solvers.block.chebyshev import widest_spare
 from slepc_mbl.solvers.block.choice import choose_scheme, goal_for
 from slepc_mbl.solvers.block.recurrence import Outlook
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Needs, Shares, Sized
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Needs, Pace, Shares, Sized
 
-_WAVE_VECTORS = 12  # the leapfrog's state, its sums, its samples and their places
-_ENTRIES_FOR_ONE_CHAIN_ROW = 7  # stored ones that take as long as a matrix-free row
+_WAVE_VECTORS = 16  # the leapfrog's state, its sums, its samples and their places
 LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
 
 
@@ -51,11 +50,9 @@ def _rough_outlook(job: Sized, outline: Outline) -> Outlook:
     return Outlook(outline, n, request.nev, sigma, density, reach, slope)
 
 
-def forecast(job: Sized, outline: Outline, _h: float) -> Forecast:
+def forecast(job: Sized, outline: Outline, _h: float, pace: Pace) -> Forecast:
     if not outline.hopping_variance:
-        return Forecast(0.015)
+        return Forecast(0.0)
     n, outlook = job.dimension, _rough_outlook(job, outline)
     scheme = choose_scheme(outlook, job.request, goal_for(outlook, job.request))
-    for_each_entry = float(np.interp(n, (5e4, 7e5), (0.9e-9, 2.3e-9)))  # as caches overflow
-    for_each_entry *= max(1, outline.stored_entries / _ENTRIES_FOR_ONE_CHAIN_ROW)
-    return Forecast(0.015 + scheme.cost * n * for_each_entry, scheme.name)
+    return Forecast(scheme.cost * n * pace.stored_row(outline.stored_entries), scheme.name)

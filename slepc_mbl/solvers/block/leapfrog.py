@@ -7,8 +7,9 @@ in double steps, so its phase is 2θ for each.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from slepc_mbl.kernels.leapfrog import Coefficients
 from slepc_mbl.kernels.step import LANES
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.solvers.block.band import Band
+from slepc_mbl.solvers.block.recurrence import steps_between_pauses
 from slepc_mbl.solvers.problem import Problem
 
 _STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
@@ -73,10 +75,16 @@ def _filter_stages(box: float, edge: float, damping: float) -> list[tuple[np.nda
 
 
 class Leapfrog:
-    def __init__(self, problem: Problem, band: Band, settings: Settings) -> None:
+    def __init__(
+        self, problem: Problem, band: Band, settings: Settings, starts: int | None
+    ) -> None:
         self._problem, self._step, self.noise = problem, settings.step, settings.noise
         self._waves = problem.operator.waves(
-            problem.meter, problem.sigma, coefficients(settings), settings.dtype
+            problem.meter,
+            problem.sigma,
+            coefficients(settings),
+            settings.dtype,
+            starts and starts // 2,
         )
         self.starts = 2 * self._waves.count
         spectrum = problem.spectrum
@@ -87,25 +95,57 @@ class Leapfrog:
         self._stride = max(1, int(band.stride(_STRIDE_STRETCH) / (2 * self._step * band.slope)))
         window = np.kaiser(min(settings.window, self._stride), _WINDOW_DAMPING)
         self._window = window / window.sum()
-        self._vectors = np.empty((0, problem.layout.rows))
+        self._vectors = self._partial = np.empty((0, problem.layout.rows))
+        self._at_once = steps_between_pauses(problem, self.starts)
+        self._stage = self._done = 0  # of the call that is under way; it counts weights or times
 
     def _phase(self, energy: float) -> float:
         return 2 * math.atan((energy - self._problem.sigma) * self._step)
 
-    def filter_into_band(self) -> None:
-        self._waves.randomize(self._problem.random)
-        for weights, spacing in self._stages:
-            self._waves.average(weights, spacing)
-        self._take_samples(delay=0)
+    def filter_into_band(self, pause: Callable[[], None]) -> None:
+        if not (self._stage or self._done):
+            self._waves.randomize(self._problem.random)
+        for weights, spacing in self._stages[self._stage :]:
+            while self._done < len(weights):
+                some = weights[self._done :][: max(1, self._at_once // spacing)]
+                self._waves.accumulate(some, spacing)
+                self._done += len(some)
+                pause()
+            self._waves.restart_from_sums()
+            self._stage, self._done = self._stage + 1, 0
+        self._take_samples(pause, waited=self._done if len(self._partial) else self._wait)
+        self._stage = 0
 
-    def advance(self) -> None:
-        self._take_samples(self._stride - len(self._window))
+    def advance(self, pause: Callable[[], None]) -> None:
+        self._take_samples(pause, waited=self._done)
 
-    def _take_samples(self, delay: int) -> None:
-        self._vectors = self._waves.sample(delay, self._window)
-        if len(self._vectors) % LANES:
-            later = self._waves.sample(self._stride - len(self._window), self._window)
-            self._vectors = np.vstack((self._vectors, later))
+    @property
+    def _wait(self) -> int:
+        return self._stride - len(self._window)
+
+    def _take_samples(self, pause: Callable[[], None], waited: int) -> None:
+        """Until they fill whole blocks. A pause between two must keep the first."""
+        while True:
+            while waited < self._wait:
+                times = min(self._at_once, self._wait - waited)
+                self._waves.advance(times)
+                self._done = waited = waited + times
+                pause()
+            self._partial = np.vstack((self._partial, self._waves.sample(self._window)))
+            self._done = waited = 0
+            if len(self._partial) % LANES == 0:
+                self._vectors, self._partial = self._partial, np.empty(self._partial[:0].shape)
+                return
+
+    def state(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
+        summing, vectors = self._waves.state()
+        facts = {"stage": self._stage, "done": self._done, "summing": summing}
+        return facts | {"partial": len(self._partial)}, chain(self._partial, vectors)
+
+    def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
+        self._stage, self._done = facts["stage"], facts["done"]
+        self._partial = np.vstack((self._partial, *islice(vectors, facts["partial"])))
+        self._waves.restore(facts["summing"], vectors)
 
     def samples(self) -> Iterator[Block]:
         blocks = self._problem.device_blocks

@@ -53,8 +53,8 @@ class LeapfrogScheme(NamedTuple):
     spare_levels: float
     settings: Settings
 
-    def start(self, problem: Problem, band: Band) -> Leapfrog:
-        return Leapfrog(problem, band, self.settings)
+    def start(self, problem: Problem, band: Band, starts: int | None = None) -> Leapfrog:
+        return Leapfrog(problem, band, self.settings, starts)
 
 
 def _detuning_moments(outlook: Outlook) -> tuple[float, float]:

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from slepc_mbl.model.outline import Outline
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.problem import Problem
+
+_ROWS_BETWEEN_PAUSES = 50_000_000  # times products: a tenth of a second, so a signal is soon heeded
+
+
+def steps_between_pauses(problem: Problem, products_in_a_step: int) -> int:
+    """An even number."""
+    rows = max(1, problem.layout.dimension // problem.layout.comm.size)
+    return 2 * max(1, _ROWS_BETWEEN_PAUSES // (2 * products_in_a_step * rows))
 
 
 class Outlook(NamedTuple):
@@ -34,11 +44,17 @@ class Recurrence(Protocol):
     def noise(self) -> float:
         """The part of a sample that lies outside the band, roughly."""
 
-    def filter_into_band(self) -> None:
-        """Start anew, from random vectors."""
+    def filter_into_band(self, pause: Callable[[], None]) -> None:
+        """Start anew, from random vectors. During a `pause`, `state` may be called."""
 
-    def advance(self) -> None:
+    def advance(self, pause: Callable[[], None]) -> None:
         """Go on to the next samples."""
+
+    def state(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
+        """Plain facts, and host vectors."""
+
+    def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
+        """The call that paused must be repeated next, and goes on from there."""
 
     def samples(self) -> Iterator[Block]:
         """Between calls, the first two work blocks are free for others to use."""
@@ -70,7 +86,8 @@ class Scheme(Protocol):
     def spare_levels(self) -> float:
         """Those that its band should hold besides the wanted ones."""
 
-    def start(self, problem: Problem, band: Band) -> Recurrence: ...
+    def start(self, problem: Problem, band: Band, starts: int | None = None) -> Recurrence:
+        """`starts` is that of an earlier run, which may have had other ranks."""
 
 
 def spare_levels(dimension: int, nev: int, filter_weight: float, most: float) -> float:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,6 +20,7 @@ from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.recurrence import Recurrence
 from slepc_mbl.solvers.block.search_space import SearchSpace
+from slepc_mbl.solvers.checkpoints import Saved, Snapshot
 from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import distances, keep_nearest, level_errors, rayleigh_ritz
@@ -40,6 +43,7 @@ _CLEAR_GAP = 10  # times the levels' errors, which also bounds the mixing of the
 _MOST_NOISY_SAMPLES = 2  # times the band's levels; more would only span the noise
 _BLOWN_UP = 1e6  # a sample's squared norm, over that of a random vector
 _DEFAULT_MAX_IT = 100_000
+_SAVED = ("_extensions", "_starts", "_fresh_novelty", "_first_round", "_sampling")
 
 
 class UnstableError(ConvergenceError):
@@ -48,8 +52,16 @@ class UnstableError(ConvergenceError):
 
 class Search:
     def __init__(
-        self, problem: Problem, recurrence: Recurrence, columns: Columns, band: Band, goal: float
+        self,
+        problem: Problem,
+        recurrence: Recurrence,
+        columns: Columns,
+        band: Band,
+        goal: float,
+        attempt: dict[str, Any],
     ) -> None:
+        """Checkpoints will hold the facts of the `attempt`, besides our own."""
+        self._attempt = attempt
         self._problem, self._recurrence, self._band, self._goal = problem, recurrence, band, goal
         self._batch = 2 * LANES * max(1, round(band.levels / 400))
         self._space = SearchSpace(problem, problem.device_blocks, columns, panel=6 * self._batch)
@@ -59,7 +71,24 @@ class Search:
         self._extensions = 0
         self._starts = 0
         self._fresh_novelty = math.inf
+        self._first_round, self._sampling = True, False
         self._seen = Eigenpairs(np.empty(0), np.empty(0), np.empty(0))
+
+    def _pause(self) -> None:
+        checkpoints, space = self._problem.checkpoints, self._space
+        if checkpoints.is_due():
+            position, vectors = self._recurrence.state()
+            own = {name: getattr(self, name) for name in _SAVED}
+            facts = {"search": own, "space": space.facts(), "recurrence": position}
+            basis = space.vectors(checkpoints.basis_saved(), space.settled)
+            unsettled = space.vectors(space.settled, space.size)
+            checkpoints.save(Snapshot(self._attempt | facts, basis, chain(unsettled, vectors)))
+
+    def restore(self, saved: Saved) -> None:
+        self._space.restore(saved.facts["space"], saved.basis, saved.vectors)
+        self._recurrence.restore(saved.facts["recurrence"], saved.vectors)
+        for name in _SAVED:
+            setattr(self, name, saved.facts["search"][name])
 
     def _threshold(self, rule: tuple[float, float]) -> float:
         return max(rule[0], rule[1] * self._recurrence.noise)
@@ -76,7 +105,8 @@ class Search:
     def run(self) -> tuple[Eigenpairs | None, bool]:
         """The pairs, or None if the band is too narrow for them; and whether they converged."""
         problem = self._problem
-        self._expect(samples=self._band.levels)
+        if not problem.meter.expected:  # or else it comes from a checkpoint
+            self._expect(samples=self._band.levels)
         worst = math.inf
         while True:
             pairs = self._best_of_round()
@@ -106,6 +136,7 @@ class Search:
             before, worst = worst, pairs.residuals.max()
             if worst <= self._goal or worst > before / progress or self._overgrown:
                 break
+        self._sampling = False
         return pairs
 
     def _expect(self, samples: float) -> None:
@@ -115,13 +146,16 @@ class Search:
     def _round(self) -> Iterator[None]:
         """Extends the search space, and yields whenever the pairs are worth testing."""
         recurrence, space, blocks = self._recurrence, self._space, self._problem.device_blocks
-        recurrence.filter_into_band()
-        first = next(recurrence.samples())
-        if blocks.dot(first, first) < self._threshold(_TRUSTED_GAIN):
-            return
-        self._starts += recurrence.starts
-        blown_up = _BLOWN_UP * blocks.layout.dimension
-        first_round, fresh = space.size == 0, True
+        fresh, blown_up = not self._sampling, _BLOWN_UP * blocks.layout.dimension
+        if fresh:
+            recurrence.filter_into_band(self._pause)
+            first = next(recurrence.samples())
+            if blocks.dot(first, first) < self._threshold(_TRUSTED_GAIN):
+                return
+            self._starts += recurrence.starts
+            self._first_round, self._sampling = space.size == 0, True
+        else:  # from a checkpoint
+            recurrence.advance(self._pause)
         while True:
             for block in recurrence.samples():
                 if recurrence.noise and not blocks.dot(block, block) < blown_up:
@@ -129,14 +163,14 @@ class Search:
                         "The block solver broke down: its samples grow without bound."
                     )
                 space.add(block)
-            far_to_go = first_round and space.size < 0.8 * self._band.levels
+            far_to_go = self._first_round and space.size < 0.8 * self._band.levels
             if fresh or space.unsettled >= (space.panel if far_to_go else self._batch):
                 novelty = self._extend()
                 if fresh:
                     self._fresh_novelty, fresh = novelty, False
                 if self._exhausted or self._overgrown or novelty < self._threshold(_SATURATED):
                     yield
-            recurrence.advance()
+            recurrence.advance(self._pause)
 
     def _extend(self) -> float:
         self._extensions += 1

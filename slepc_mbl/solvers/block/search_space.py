@@ -8,7 +8,10 @@ multiplication in place, and ranks exchange only small matrices.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
+from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -56,6 +59,29 @@ class SearchSpace:
     def add(self, block: Block) -> None:
         self._columns.put(self.size, block)
         self.size += LANES
+
+    @property
+    def settled(self) -> int:
+        """Those columns never change again."""
+        return len(self._gram)
+
+    def vectors(self, first: int, stop: int) -> Iterator[np.ndarray]:
+        return (self._columns.on_host(range(place, place + 1))[0] for place in range(first, stop))
+
+    def facts(self) -> dict[str, Any]:
+        return {"size": self.size, "settled": self.settled, "unit": self._sample_unit}
+
+    def restore(
+        self, facts: dict[str, Any], settled: Iterator[np.ndarray], others: Iterator[np.ndarray]
+    ) -> None:
+        """Overwrites the first work block."""
+        while self.size < facts["size"]:
+            source = settled if self.size < facts["settled"] else others
+            self._blocks.load(self._blocks.work[0], np.array(list(islice(source, LANES))))
+            self.add(self._blocks.work[0])
+        self._sample_unit = facts["unit"]
+        if facts["settled"]:
+            self._gram = self._columns.inner(facts["settled"], range(facts["settled"]))
 
     def settle(self) -> float:
         """Orthonormalize the new samples. Returns their *novelty*: how far they reach out of the

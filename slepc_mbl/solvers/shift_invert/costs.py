@@ -5,11 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from slepc_mbl.model.outline import Outline
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Needs, Shares, Sized, krylov_basis_size
+from slepc_mbl.solvers.sizing import (
+    GUARD_LEVELS,
+    Forecast,
+    Needs,
+    Pace,
+    Shares,
+    Sized,
+    krylov_basis_size,
+)
 
 _MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
 _FUSED_VECTORS = 6
 _FACTOR_BYTES_PER_ENTRY = 0.3  # of the dense matrix; about what sparse LDLᵀ takes at L = 18 to 20
+_FACTOR_FLOPS_PER_ENTRY = 1000  # of the dense matrix too, by MUMPS at L = 16 and 18
+_ROWS_FOR_ONE_MINRES_ROW = 3  # a lone vector fills no register, and MINRES has its own passes
 _MINRES_ITERATIONS = {1.0: 2.1, 3.0: 1.0, 5.0: 0.5, 10.0: 0.25, 100.0: 0.05}  # by h, in units of n
 
 
@@ -33,10 +43,11 @@ def memory(job: Sized, shares: Shares) -> Needs:
     return Needs(matrix + minres + (shares.ranks == 1) * _FUSED_VECTORS * shares.vector, 0.0)
 
 
-def forecast(job: Sized, _outline: Outline, h: float) -> Forecast:
+def forecast(job: Sized, outline: Outline, h: float, pace: Pace) -> Forecast:
     n = job.dimension
     if job.request.factorizes:
-        return Forecast(0.1 + 1.2e-8 * n**2)
+        return Forecast(_FACTOR_FLOPS_PER_ENTRY * n**2 * pace.flop)
     strengths, counts = zip(*_MINRES_ITERATIONS.items(), strict=True)
     iterations = n * float(np.interp(h, strengths, counts))
-    return Forecast((2 * job.request.nev + 30) * iterations * (6e-9 * n + 1e-5))
+    an_iteration = _ROWS_FOR_ONE_MINRES_ROW * (n + 1000) * pace.stored_row(outline.stored_entries)
+    return Forecast((3 * job.request.nev + 30) * iterations * an_iteration)

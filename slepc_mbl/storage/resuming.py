@@ -1,0 +1,78 @@
+"""What a run finds at its output path: whether it may write there, and what is left to do."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from slepc_mbl.campaign import Campaign, Physics, Point
+from slepc_mbl.errors import InputError
+from slepc_mbl.storage.reader import Results
+
+_OPTION_OF = {"sector": "-mbl_sz", "nev": "-eps_nev"}
+
+
+def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:
+    differences = [
+        f"{_OPTION_OF.get(name, f'-mbl_{name}')} is {old!r} there and {new!r} here"
+        if name != "bonds"
+        else "its bonds are not those of this run (-mbl_bonds_file)"
+        for name, old, new in zip(Physics._fields, stored, wanted, strict=True)
+        if old != new
+    ]
+    if differences:
+        raise InputError(
+            f"{path} holds a different ensemble: {'; '.join(differences)}. Match it, or choose "
+            "another -mbl_output."
+        )
+
+
+def pending_samples(
+    path: Path, campaign: Campaign, tol: float, notify: Callable[[str], None]
+) -> dict[Point, np.ndarray]:
+    """The indices still to do, failed and damaged ones too. Refuses a file that doesn't fit."""
+    pending = dict.fromkeys(campaign.points, np.arange(campaign.samples))
+    if not path.exists():
+        return pending
+    results = Results(path)
+    _refuse_other_physics(path, results.physics, campaign.physics)
+    for point in pending.keys() & results.outcomes.keys():
+        done = results.outcomes[point].done
+        done = done[done < campaign.samples]
+        names = ["fields", "residuals"] + ["vectors"] * campaign.physics.save_vectors
+        damaged: list[int] = []
+        for indices, rows in results.batches(point, names, done, damaged.append):
+            given = campaign.given_fields
+            if (
+                given is not None
+                and (other := (rows["fields"] != given[indices]).any(axis=1)).any()
+            ):
+                raise InputError(
+                    f"{path} holds other fields for sample {indices[other][0]} than those given. "
+                    "Choose another -mbl_output."
+                )
+            if rows["residuals"].max() > tol:
+                raise InputError(
+                    f"{path} holds residuals of {rows['residuals'].max():.1e}, above -eps_tol "
+                    f"{tol:g}. Raise it, or choose another -mbl_output."
+                )
+        pending[point] = np.setdiff1d(pending[point], np.setdiff1d(done, damaged))
+        if damaged:
+            notify(f"{len(damaged)} sample(s) of {point} are damaged, and will be solved anew.")
+    return pending
+
+
+def check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"-mbl_output {path} is a folder. Name a file in it.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"-mbl_output {path} is a device or a pipe. Name a plain file.")
+    if not path.parent.is_dir():
+        raise InputError(
+            f"The folder {path.parent} doesn't exist. Create it, or change -mbl_output."
+        )
+    if not all(os.access(place, os.W_OK) for place in (path, path.parent) if place.exists()):
+        raise InputError(f"{path} can't be written: no permission. Choose another -mbl_output.")

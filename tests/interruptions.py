@@ -1,0 +1,36 @@
+"""Solve a sample in short runs, each of which stops at a checkpoint."""
+
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+from slepc_mbl.ensemble.checkpoints import Keeping
+from slepc_mbl.ensemble.pipeline import solve_sample
+from slepc_mbl.errors import Stopped
+from slepc_mbl.parallel.device import CPU
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.request import Request
+from slepc_mbl.solvers.block import recurrence
+from slepc_mbl.solvers.checkpoints import Checkpoints
+from slepc_mbl.storage.checkpoint import CheckpointFiles
+
+NEV = 8
+
+
+def one_run(chain, pauses, tol=1e-9, comm=MPI.COMM_SELF, interval=1e9):
+    """The sample, or None if the run stopped after that many pauses; and what it remarked."""
+    calls, remarks = count(1), []
+    files = CheckpointFiles(Path("a.h5"), "sample")
+    keeping = Keeping(files, interval, lambda: next(calls) >= pauses, remarks.append)
+    request = Request(nev=NEV, solver="chebyshev", tol=tol)
+    with pytest.MonkeyPatch.context() as patch, suppress(Stopped):
+        patch.setattr(recurrence, "_ROWS_BETWEEN_PAUSES", 1)  # so that pauses come at every step
+        patch.setattr(
+            "slepc_mbl.ensemble.checkpoints.SampleCheckpoints.stop_if_asked",
+            Checkpoints.stop_if_asked,
+        )
+        return solve_sample(chain, request, CPU, comm, Meter(), keeping=keeping), remarks
+    return None, remarks
