@@ -44,7 +44,8 @@ def _waits() -> float:
 
 
 def _cost() -> float:
-    solve, samples = worker.solve_sample, []
+    solve = worker.solve_sample
+    samples: list[Any] = []
 
     def stand_in(*arguments: Any) -> Any:
         if not samples:

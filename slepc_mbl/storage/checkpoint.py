@@ -123,8 +123,8 @@ class CheckpointFiles:
             if (contents["version"], contents["identity"]) != (_VERSION, identity):
                 raise UnusableError("belongs to another sample, tolerance or release")
             for name, sums in contents["sums"].items():
-                found = map(zlib.crc32, self.vectors(name, len(sums), dimension))
-                if list(found) != sums:
+                stored = self.vectors(name, len(sums), dimension)
+                if [zlib.crc32(vector.data) for vector in stored] != sums:
                     raise UnusableError("is cut short or damaged")
         except OSError as error:
             raise UnusableError(f"can't be read ({error.strerror})") from None

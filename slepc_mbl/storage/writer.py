@@ -164,8 +164,8 @@ class ResultsWriter:
         kind = record_type(self._campaign.physics, point.L)
         records = np.frombuffer(b"".join(held[index] for index in span), kind)
         sums = [(zlib.crc32(held[i]), self._vector_sums.get((point, i), 0)) for i in span]
-        values = {name: records[name] for name in kind.names or ()} | {"checksum": sums}
-        values |= {"failure": [b""] * len(span), "run": [self._run] * len(span)}
+        values: dict[str, Any] = {name: records[name] for name in kind.names or ()}
+        values |= {"checksum": sums, "failure": [b""] * len(span), "run": [self._run] * len(span)}
         for name, rows in values.items():
             self._put(f"{group}/{name}", span[0], rows)
 

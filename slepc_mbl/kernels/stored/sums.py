@@ -130,8 +130,8 @@ class GroupLoop:
             return
         lanes = self._shape.lanes
         for member, row in enumerate(self._clamped_rows(vector, group)):
-            part, place = divmod(member, self.rows_in_wide)
-            picked = parts[part].shuffled(range(place * lanes, (place + 1) * lanes))
+            number, place = divmod(member, self.rows_in_wide)
+            picked = parts[number].shuffled(range(place * lanes, (place + 1) * lanes))
             Register(self._narrow, picked.value).store(row)
 
     def _unsigned(self, table: Any, size: int, row: Any, width: int = 1, entry: int = 0) -> Any:

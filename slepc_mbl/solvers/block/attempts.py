@@ -64,8 +64,8 @@ class _Ambition:
 def _scheme_from(facts: dict[str, Any]) -> Scheme:
     if "settings" not in facts:
         return ChebyshevScheme(**facts)
-    settings = Settings(*facts["settings"])
-    return LeapfrogScheme(**facts | {"settings": settings._replace(dtype=np.dtype(settings.dtype))})
+    scheme, settings = LeapfrogScheme(**facts), Settings(*facts["settings"])
+    return scheme._replace(settings=settings._replace(dtype=np.dtype(settings.dtype)))
 
 
 class _Attempts:
