@@ -2,6 +2,7 @@ import os
 import pty
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import time
@@ -75,7 +76,9 @@ def test_first_rank_only_writes_in_a_large_job():
 def test_reproduce_stops_with_the_job():
     Path("launcher").write_text('#!/bin/sh\necho "$@" >> launches\nexit 1\n')
     Path("launcher").chmod(0o755)
-    command, env = [ROOT / "run/reproduce", "reduced", "out"], os.environ | {"LAUNCH": "./launcher"}
+    shutil.copy(ROOT / "run/reproduce", "reproduce")
+    Path("environment.sh").write_text("root=.")  # the real one would install
+    command, env = ["./reproduce", "reduced", "out"], os.environ | {"LAUNCH": "./launcher"}
     ended = subprocess.run(command, env=env, capture_output=True, text=True, timeout=TIMEOUT)
     assert ended.returncode == 1 and "stopped" in ended.stderr
     (launch,) = Path("launches").read_text().splitlines()

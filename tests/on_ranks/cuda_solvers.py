@@ -74,7 +74,7 @@ def copies_during(owner, name, totals):
 
 hot = Counter()
 copies_during(inner_solve.InnerSolve, "solve", hot)
-copies_during(chebyshev.BandFilter, "apply", hot)
+copies_during(chebyshev.BandFilter, "advance", hot)
 copies_during(chebyshev.Chebyshev, "advance", hot)
 
 costs.LARGEST_DENSE = 0
