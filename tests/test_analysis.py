@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import python
+from launch import python, slow
 from scipy import optimize
 from synthetic import write
 
@@ -159,7 +159,9 @@ def twist_alone(monkeypatch):
     monkeypatch.setattr(crossings, "DIRECTIONS", {"z2": 1})
 
 
-@pytest.mark.parametrize(("samples", "window"), [(100, None), (10_000, None), (10_000, (0.2, 6))])
+@pytest.mark.parametrize(
+    ("samples", "window"), [(100, None), (10_000, None), slow(10_000, (0.2, 6))]
+)
 def test_error_bars_cover_the_truth_two_times_in_three(twist_alone, samples, window):
     random, truth, scores = np.random.default_rng(samples), true_crossing(12, 16), []
     for _ in range(100):

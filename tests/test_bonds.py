@@ -207,7 +207,7 @@ def test_shipped_lattices():
 
 
 @pytest.mark.petsc
-@pytest.mark.parametrize(("method", "ranks"), [("ensemble", 3), ("direct", 1), slow("cpu", 2)])
+@pytest.mark.parametrize(("method", "ranks"), [("ensemble", 3), slow("direct", 1), slow("cpu", 2)])
 def test_frustrated_ensemble_resumes_and_records_its_bonds(method, ranks):
     L = 12 if method == "ensemble" else 8
     options = f"{options_file(method + '.opts')} -mbl_L {L} -eps_nev 4 -mbl_output a.h5"

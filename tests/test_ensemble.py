@@ -171,6 +171,7 @@ def test_failed_samples_are_recorded_and_retried(ranks):
     assert_all_right(load("a.h5"), 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_terminal_gets_a_bar_with_the_time_left_during_one_long_solve(ranks):
     ours, theirs = pty.openpty()

@@ -11,12 +11,12 @@ import slepc_mbl
 pytestmark = pytest.mark.petsc
 
 
-@pytest.mark.parametrize("solver", [slow("sinvert"), "chebyshev"])
+@pytest.mark.parametrize("solver", [slow("sinvert"), slow("chebyshev")])
 def test_hard_cases_on_three_ranks(solver):
     assert "11 cases hold" in on_ranks("hard_cases.py", 3, solver)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, slow(4), slow(6)])
+@pytest.mark.parametrize("ranks", [slow(2), 3, slow(4), slow(6)])
 def test_spread_sample_matches_oracle(ranks):
     assert "all agree" in on_ranks("distribution.py", ranks)
 

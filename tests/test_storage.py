@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
-from launch import ROOT, run
+from launch import ROOT, run, slow
 from oracle import Oracle, assert_matches_oracle
 from synthetic import made_up, open_writer, write
 
@@ -184,7 +184,7 @@ def zero_some_bytes(name, row):
         stream.write(bytes(8))
 
 
-@pytest.mark.parametrize("name", ["entropy", "fields", "checksum", "vectors"])
+@pytest.mark.parametrize("name", ["entropy", "checksum", slow("fields"), slow("vectors")])
 def test_damage_is_reported_left_out_and_solved_anew(name, monkeypatch, capsys):
     options = f"{SMALL} -mbl_save_vectors -mbl_output a.h5"
     run(options)

@@ -38,7 +38,7 @@ def stored(settings: Namespace) -> None:
 
 
 def models(settings: Namespace) -> None:
-    """The Anderson model, an Ising chain and the J1–J2 ring beside direct solvers (30 min)."""
+    """The Anderson model, an Ising chain and the J1–J2 ring beside direct solvers (20 min)."""
 
     def rows() -> Iterator[Any]:
         for model, (title, sizes) in _CASES.items():
