@@ -66,6 +66,11 @@ def test_any_grouping_of_ranks_gives_the_same_ensemble():
             np.testing.assert_allclose(sample.vectors @ sample.vectors.T, np.eye(6), atol=1e-10)
 
 
+def test_run_ends_when_only_some_ranks_have_iterated():
+    run(f"{FAST} -mbl_L 4,12 -eps_nev 3 -mbl_ranks_per_sample 1 -mbl_output a.h5", ranks=3)
+    assert [sample.method for sample in load("a.h5")] == ["dense", "chebyshev"]
+
+
 def test_first_rank_only_writes_in_a_large_job():
     options = f"{FAST} -mbl_L 6,8 -eps_nev 5 -mbl_samples 70 -eps_tool 1 -mbl_output a.h5"
     output = python([RANK_SCRIPTS / "large_job.py", *shlex.split(options)], ranks=3)

@@ -92,11 +92,8 @@ class Worker:
             self._next_poll = time.monotonic() + _POLL_SECONDS
 
     def _outcome(self, task: Task, sample: Sample) -> Outcome:
-        settings, iterated, unused = (
-            self._settings,
-            sample.method not in ("dense", "diagonal"),
-            None,
-        )
+        settings, unused = self._settings, None
+        iterated = sample.method not in ("dense", "diagonal")
         if iterated not in self._looked_at_options:
             self._looked_at_options.add(iterated)
             unused = unused_options(settings.options.keys() - OPTIONS.keys())

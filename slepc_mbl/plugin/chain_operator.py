@@ -22,6 +22,7 @@ from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.sector import Sector
 from slepc_mbl.plugin.build import require_mpi, require_real_double
 from slepc_mbl.plugin.matrix_operator import MatrixOperator
+from slepc_mbl.plugin.shutdown import finalize_before_python
 from slepc_mbl.plugin.stored_operator import StoredOperator
 
 Communicator: TypeAlias = MPI.Intracomm | PETSc.Comm | None
@@ -29,6 +30,7 @@ Communicator: TypeAlias = MPI.Intracomm | PETSc.Comm | None
 
 def as_mpi(comm: Communicator) -> MPI.Intracomm:
     require_mpi()
+    finalize_before_python()
     comm = PETSc.COMM_WORLD if comm is None else comm
     comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
     if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL:
