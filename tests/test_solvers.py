@@ -85,9 +85,9 @@ def test_any_tolerance_gives_the_same_levels(petsc_options, solver, tol):
 
 
 # Seeds 57 to 148 have wide windows, whose outer levels need a well orthogonalized basis.
-# 551 and 897 have dozens of levels within 1e-7 of the target.
+# 224 has a cluster at an edge. 551 and 897 have dozens of levels within 1e-7 of the target.
 @pytest.mark.parametrize(
-    "seed", [*range(20, 28), slow(28), *range(29, 45), 57, 65, 127, 148, 551, 897]
+    "seed", [*range(20, 28), slow(28), *range(29, 45), 57, 65, 127, 148, 224, 551, 897]
 )
 def test_sweep(seed):
     check_problem(seed)

@@ -9,7 +9,7 @@ from slepc_mbl.solvers.krylov import run_eps
 from slepc_mbl.solvers.problem import Problem, Spectrum
 
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-6
-_BASIS_SIZE = 18  # smaller is quicker still, but slow to tell close levels apart
+_BASIS_SIZE = 24  # 18 is a little quicker, but stalls where a dozen levels cluster at an edge
 _MAX_RESTARTS, _RESTARTS_BEFORE_ROUGH = 5000, 200
 
 
