@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slepc_mbl.model.bonds import Bonds, chain_bonds, merged
+from slepc_mbl.model.bonds import Bonds, as_table, chain_bonds, merged
 from slepc_mbl.model.chain import Chain, count_up_spins
 from slepc_mbl.model.disorder import draw_bond_factors, draw_fields
 
@@ -87,7 +87,7 @@ class Campaign:
             fields = draw_fields(physics.seed, point.L, point.h, physics.disorder, index)
         if not (physics.j2 or physics.bonds or physics.bond_disorder):
             return Chain(fields, physics.boundary, physics.delta, physics.sz)
-        couplings = np.array(physics.couplings(point.L)).reshape(-1, 4)
+        couplings = as_table(physics.couplings(point.L))
         couplings[:, 2:] *= draw_bond_factors(
             physics.seed, point.L, point.h, physics.bond_disorder, index, len(couplings)
         )[:, None]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from slepc_mbl.ensemble.checkpoints import Keeping, SampleCheckpoints
+from slepc_mbl.model.bonds import as_table
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.observables import EXTRAS, diagonal, entanglement
 from slepc_mbl.observables.eigenstates import Eigenstates
@@ -62,7 +63,7 @@ def measure(
         seconds=time.perf_counter() - started,
         method=method,
         scheme=pairs.scheme,
-        couplings=np.array(chain.all_couplings).reshape(-1, 4),
+        couplings=as_table(chain.all_couplings),
         vectors=layout.whole(vectors) if request.returns_vectors else None,
         basis=layout.whole(sector.states()[None])[0] if request.returns_vectors else None,
     )

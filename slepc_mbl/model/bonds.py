@@ -16,6 +16,11 @@ Bonds = tuple[Bond, ...]
 _ROUNDING = 1e-15  # relative; as between 1 and 0.7 + 0.2 + 0.1
 
 
+def as_table(bonds: Bonds) -> np.ndarray:
+    """It has four columns even with no bond."""
+    return np.array(bonds, "<f8").reshape(-1, 4)
+
+
 def problem_with(bond: Sequence[float], L: int, first_site: int = 0) -> str | None:
     last = first_site + L - 1
     for site in bond[:2]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slepc_mbl.model.basis import count_segments
-from slepc_mbl.model.bonds import pieces_and_sides
+from slepc_mbl.model.bonds import as_table, pieces_and_sides
 from slepc_mbl.model.chain import Chain, count_up_spins
 
 
@@ -46,7 +46,7 @@ def _rough_hopping_norm(chain: Chain, flips: np.ndarray, ups: int) -> float:
 def outline_of(chain: Chain) -> Outline:
     """For other bonds, the norm of T is a guess that serves only the planner."""
     L, ups, uniform = chain.L, count_up_spins(chain.L, chain.sz), chain.couplings is None
-    flips, ising = np.array(chain.all_couplings).reshape(-1, 4).T[2:]
+    flips, ising = as_table(chain.all_couplings).T[2:]
     opposed = 2 * ups * (L - ups) / (L * (L - 1))  # the chance that a bond can flip
     fields = np.sort(chain.fields)
     zeeman = fields.sum() / 2 - np.array([fields[L - ups :].sum(), fields[:ups].sum()])

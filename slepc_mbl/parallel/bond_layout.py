@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from slepc_mbl.kernels.stored.groups import Pattern, code_type, index_type
 from slepc_mbl.model.basis import spins
+from slepc_mbl.model.bonds import as_table
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.parallel.sector import Sector
 from slepc_mbl.parallel.stored_layout import StoredLayout, Structure
@@ -41,7 +42,7 @@ def _diagonal(sector: Sector, fields: np.ndarray, bonds: np.ndarray) -> np.ndarr
 
 
 def bond_layout(chain: Chain, comm: MPI.Intracomm) -> StoredLayout:
-    sector, bonds = Sector(chain, comm), np.array(chain.all_couplings).reshape(-1, 4)
+    sector, bonds = Sector(chain, comm), as_table(chain.all_couplings)
     flipping = bonds[bonds[:, 2] != 0]
     pairs = flipping[:, :2].astype(np.int64)
     model = (chain.L, chain.sz, pairs.tobytes(), comm.size, comm.rank)

@@ -14,6 +14,7 @@ import numpy as np
 
 from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.errors import InputError
+from slepc_mbl.model.bonds import as_table
 from slepc_mbl.sample import Sample
 from slepc_mbl.storage import schema
 from slepc_mbl.storage.records import find_damage, record_type
@@ -142,9 +143,7 @@ class Results(Sequence[Sample]):
             names.append("vectors")
             with _reading(self._path) as file:
                 basis = file[schema.basis_name(point.L)][:]
-        shared: dict[str, Any] = {
-            "couplings": np.array(self.physics.couplings(point.L)).reshape(-1, 4)
-        }
+        shared: dict[str, Any] = {"couplings": as_table(self.physics.couplings(point.L))}
         for batch, values in self.batches(point, names + self.physics.extras, indices):
             for row, index in enumerate(batch):
                 yield Sample(

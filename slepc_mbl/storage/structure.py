@@ -20,6 +20,7 @@ import numpy as np
 
 from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.model.basis import sector_basis
+from slepc_mbl.model.bonds import as_table
 from slepc_mbl.model.chain import count_up_spins
 from slepc_mbl.storage import schema
 from slepc_mbl.storage.schema import Column
@@ -103,7 +104,7 @@ def _write_structure(
             sz = count_up_spins(point.L, physics.sz) - point.L / 2
             file.create_group(schema.group_name(point)).attrs.update(known, sz=sz)
         for L in {point.L for point in points}:
-            file[schema.bonds_name(L)] = np.array(physics.couplings(L), "<f8").reshape(-1, 4)
+            file[schema.bonds_name(L)] = as_table(physics.couplings(L))
         for name, (rows, column) in datasets.items():
             _allocate(file, name, rows, column)
         if old is not None:
