@@ -20,17 +20,17 @@ from slepc_mbl.storage.checkpoint import CheckpointFiles
 NEV = 8
 
 
-def one_run(chain, pauses, tol=1e-9, comm=MPI.COMM_SELF, interval=1e9):
+def one_run(chain, pauses, tol=1e-9, comm=MPI.COMM_SELF, interval=1e9, device=CPU):
     """The sample, or None if the run stopped after that many pauses; and what it remarked."""
     calls, remarks = count(1), []
     files = CheckpointFiles(Path("a.h5"), "sample")
     keeping = Keeping(files, interval, lambda: next(calls) >= pauses, remarks.append)
-    request = Request(nev=NEV, solver="chebyshev", tol=tol)
+    request = Request(nev=NEV, solver="chebyshev", tol=tol, device=device.name)
     with pytest.MonkeyPatch.context() as patch, suppress(Stopped):
-        patch.setattr(recurrence, "_ROWS_BETWEEN_PAUSES", 1)  # so that pauses come at every step
+        patch.setattr(recurrence, "_ROWS_BETWEEN_PAUSES", 0)  # so that pauses come at every step
         patch.setattr(
             "slepc_mbl.ensemble.checkpoints.SampleCheckpoints.stop_if_asked",
             Checkpoints.stop_if_asked,
         )
-        return solve_sample(chain, request, CPU, comm, Meter(), keeping=keeping), remarks
+        return solve_sample(chain, request, device, comm, Meter(), keeping=keeping), remarks
     return None, remarks

@@ -14,7 +14,7 @@ from slepc_mbl.solvers.block.leapfrog import Settings, coefficients
 STEP, SHIFT = 0.15, 0.3
 
 
-def _expected(oracle, start, share, times):
+def expected_steps(oracle, start, share, times):
     """The recurrence as the docs state it, with complex numbers and the oracle's matrix."""
     d = oracle.sparse.diagonal() - SHIFT
     in_a = (oracle.spins[:, ::2] > 0).sum(axis=1) % 2 == 0
@@ -42,7 +42,7 @@ def check_steps(chain, dtype, share):
     state = np.zeros(halves.entries + halves.half_entries, dtype)
     state[halves.places()] = start
     steps(state, 0, 6)
-    expected = _expected(Oracle.of(chain), [1, 1j] @ start, share, times=3)
+    expected = expected_steps(Oracle.of(chain), [1, 1j] @ start, share, times=3)
     tolerance = 300 * np.finfo(dtype).eps
     np.testing.assert_allclose([1, 1j] @ state[halves.places()], expected, rtol=0, atol=tolerance)
 

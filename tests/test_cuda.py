@@ -1,42 +1,117 @@
 import re
-import subprocess
+import shlex
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import h5py
+import numpy as np
 import pytest
 from launch import ROOT, on_ranks, options_file, refused, run, slow
+from mpi4py import MPI
 from oracle import Oracle, assert_matches_oracle
+from strategies import disordered, with_random_bonds
 
 import slepc_mbl
 from slepc_mbl.machine.gpus import petsc_defaults
-from slepc_mbl.parallel import select
+from slepc_mbl.model.outline import outline_of
+from slepc_mbl.options.settings import settings_from
+from slepc_mbl.options.sources import gather_options
+from slepc_mbl.parallel import device_pointer, select
+from slepc_mbl.parallel.device import CPU
+from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.plugin.chain_operator import operator_of
+from slepc_mbl.request import Request
+from slepc_mbl.solvers.planning import forecast, memory
+from slepc_mbl.solvers.problem import Problem
+from slepc_mbl.solvers.sizing import Job, Pace
+from slepc_mbl.solvers.three_vector_edges import edges_on_device
 
 OBSTACLE = select.cuda_obstacle()
-SIMULATOR = {"NUMBA_ENABLE_CUDASIM": "1"}
 needs_gpu = [pytest.mark.gpu, pytest.mark.skipif(bool(OBSTACLE), reason=f"no GPU: {OBSTACLE}")]
 without_gpu = pytest.mark.skipif(not OBSTACLE, reason="CUDA works here")
-simulated_and_real = pytest.mark.parametrize(
-    "env", [pytest.param(SIMULATOR, id="simulator"), pytest.param({}, id="gpu", marks=needs_gpu)]
-)
+REAL = pytest.param({"REAL_GPU": "1"}, id="gpu", marks=needs_gpu)
 
 
-@simulated_and_real
+@pytest.mark.parametrize("env", [pytest.param({"NUMBA_ENABLE_CUDASIM": "1"}, id="simulator"), REAL])
 def test_kernels_match_oracle(env):
     assert "kernels match" in on_ranks("cuda_kernels.py", env=env)
 
 
 @pytest.mark.petsc
-@simulated_and_real
-@pytest.mark.parametrize("ranks", [1, slow(2)])
-def test_solvers_match_cpu_with_no_copy_in_hot_loops(env, ranks):
-    env = env | {"PETSC_OPTIONS": "-use_gpu_aware_mpi 0"}
-    assert "solvers match" in on_ranks("cuda_solvers.py", ranks, env=env)
+@pytest.mark.parametrize("env", [pytest.param({}, id="stand-in", marks=without_gpu), REAL])
+@pytest.mark.parametrize(
+    ("ranks", "cases"),
+    [
+        (1, "both_solvers a_growing_basis leapfrog"),
+        slow(1, "stored other_leapfrogs checkpoints"),
+        slow(3, "both_solvers leapfrog"),
+        slow(2, "other_leapfrogs checkpoints"),
+    ],
+)
+def test_solvers_match_oracle_with_no_copy_in_hot_loops(env, ranks, cases):
+    assert "solvers match" in on_ranks("cuda_solvers.py", ranks, *cases.split(), env=env)
 
 
+@without_gpu
+@pytest.mark.slow
 def test_stand_in_catches_misuse():
-    assert "all caught" in on_ranks("cuda_misuse.py", env=SIMULATOR)
+    assert "all caught" in on_ranks("cuda_misuse.py")
+
+
+@without_gpu
+def test_a_script_works_beside_an_older_linker():
+    (older,) = Path(sys.prefix).glob("older-cuda/nvidia/nvjitlink/lib/libnvJitLink.so.12")
+    assert "it ran" in on_ranks("cuda_script.py", 1, older)
+
+
+@without_gpu
+@pytest.mark.slow
+def test_only_ranks_that_share_a_gpu_divide_its_memory():
+    assert "it ran" in on_ranks("cuda_script.py", 3)
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        disordered(12),
+        disordered(10, 0, delta=-1),
+        disordered(11, 1e-7, delta=0),
+        disordered(12, 100, boundary="open"),
+        disordered(9, sz=3.5),
+        with_random_bonds(11, extra=8)[0],
+    ],
+)
+def test_three_vectors_find_the_edges(chain):
+    operator = operator_of(chain, MPI.COMM_SELF)
+    with Problem(operator, Request(), CPU, Meter()) as problem:
+        found = edges_on_device(problem, 1e-12 * operator.norm_bound)
+    expected = Oracle.of(chain).levels()[[0, -1]]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-12 * operator.norm_bound)
+
+
+def test_pinned_copies_count_as_host_memory():
+    on_host, on_device = (
+        memory(Job(26, 13, Request(device="cuda", basis_memory=place)), 4)
+        for place in ("host", "device")
+    )
+    assert on_device[0] == pytest.approx(on_host[0]) and on_device[1] > 5 * on_host[1]
+
+
+def test_gpu_job_would_end_in_time_even_on_slow_cores():
+    script = (
+        (ROOT / "run/gpu.slurm")
+        .read_text()
+        .replace("\\\n", "")
+        .replace("options/", f"{ROOT}/options/")
+    )
+    words = shlex.split(script.split("slepc_mbl.run")[-1])[:-1]
+    settings = settings_from(gather_options(words, {}))
+    hours, ranks = (int(re.search(rf"{name}=(\d+)", script)[1]) for name in ("time", "per-node"))
+    (point,), xeon = settings.campaign.points, Pace(row=5e-9, flop=3e-11)
+    outline = outline_of(settings.campaign.chain(point, 0))
+    each = forecast(Job(point.L, point.L // 2, settings.request), outline, point.h, xeon).seconds
+    assert 1.5 * each * settings.campaign.samples / ranks < 3600 * hours
 
 
 def test_only_one_function_reads_a_vec_on_the_host():
@@ -46,46 +121,20 @@ def test_only_one_function_reads_a_vec_on_the_host():
     assert [path.name for path in sources if access.search(path.read_text())] == ["device.py"]
 
 
-@pytest.mark.parametrize("capability", [(7, 0), (8, 0), (9, 0)])
-def test_kernels_assemble_without_spills_or_atomics(capability):
-    from numba import boolean, cuda, float64, int64, uint8, uint32
-
-    from slepc_mbl.kernels.chain import cuda as kernels
-    from slepc_mbl.kernels.stored import cuda as stored
-
-    vector = float64[::1]
-    tables = (int64[:, ::1], vector, int64[::1], int64[::1], float64[:, ::1], int64, boolean)
-    step = (*tables, vector, vector, vector, vector, float64, float64, boolean, float64)
-    signatures = dict.fromkeys(kernels.STEP_KERNELS.values(), step)
-    groups = (int64[:, ::1], uint32[::1], uint8[::1], uint32[:, ::1], uint8[:, ::1], vector, vector)
-    signatures |= dict.fromkeys(stored.STEP_KERNELS.values(), (*groups, *step[len(tables) :]))
-    signatures[kernels.lane_kernel] = (vector, int64, vector, boolean)
-    # The wheel's ptxas: CUDA 13 no longer assembles for the V100.
-    assembler = next(p for d in sys.path for p in Path(d).glob("nvidia/cuda_nvcc/bin/ptxas"))
-    for kernel, signature in signatures.items():
-        ptx, _ = cuda.compile_ptx(kernel.py_func, signature, cc=capability)
-        assert ".entry" in ptx and not re.search(r"\b(atom|red)\.", ptx)
-        assert not re.search(r"\b(mul|mad)\.lo\.[su]32", ptx)  # no 32-bit index arithmetic
-        Path("kernel.ptx").write_text(ptx)
-        command = [assembler, "-v", "-arch=sm_{}{}".format(*capability), "kernel.ptx"]
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-        assert set(re.findall(r"(\d+) bytes spill", report)) == {"0"}, report
+@without_gpu
+@pytest.mark.slow
+def test_kernels_assemble_without_spills_or_atomics():
+    assert "all assembled" in on_ranks("cuda_assembly.py")
 
 
-def test_real_pointer_call_describes_the_vector_and_restores_in_its_mode(monkeypatch):
-    from slepc_mbl.parallel import device_pointer
-
+def test_real_pointer_call_restores_in_its_mode_and_refuses_a_host_vector():
     calls = []
     vector = SimpleNamespace(
         getType=lambda: "mpicuda",
-        getLocalSize=lambda: 7,
         getCUDAHandle=lambda mode: calls.append(mode) or 4096,
         restoreCUDAHandle=lambda *arguments: calls.append(arguments),
     )
-    monkeypatch.setattr(device_pointer.cuda, "from_cuda_array_interface", lambda found, sync: found)
-    handle, description = device_pointer.acquire(vector, "r")
-    device_pointer.restore(vector, handle, "r")
-    assert description == {"version": 3, "shape": (7,), "typestr": "<f8", "data": (4096, True)}
+    device_pointer.restore(vector, device_pointer.acquire(vector, "r"), "r")
     assert calls == ["r", (4096, "r")]
     vector.getType = lambda: "mpi"
     with pytest.raises(TypeError, match="createVecs"):

@@ -44,10 +44,10 @@ def measure(L: int, device_name: str) -> tuple[object, ...]:
         blocks.step(pair[0], pair[1], step)
         pair.reverse()
 
-    leapfrogs = []  # on the CPU, whichever the device
+    leapfrogs = []
     for dtype, share in product(map(np.dtype, ("f8", "f4")), (0, 0.2)):
         rows = coefficients(Settings(2 / L, share, dtype, reach=0, damping=0, window=1, noise=0))
-        waves = operator.waves(Meter(), 0.0, rows, dtype)
+        waves = operator.waves(device, Meter(), 0.0, rows, dtype)
         waves.randomize(np.random.default_rng(0))
         times = max(4, _ROWS_A_ROUND // (2 * n))
         leapfrogs.append((partial(waves.advance, times), 2 * times * waves.count))

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from numba.extending import register_jitable
+
 
 class Coefficients(NamedTuple):
     """For the rows of one half. With d = H_ii − σ, a row's doubled detuning is `scale` × d."""
@@ -23,6 +25,7 @@ class Coefficients(NamedTuple):
 Complex = tuple[Any, Any]
 
 
+@register_jitable
 def _add_product(total: Complex, left: Complex, right: Complex) -> Complex:
     return (
         total[0] + left[0] * right[0] - left[1] * right[1],
@@ -30,15 +33,18 @@ def _add_product(total: Complex, left: Complex, right: Complex) -> Complex:
     )
 
 
+@register_jitable
 def _force(own: Complex, flips: Complex, detuning: Any) -> Complex:
     return flips[0] + detuning * own[0], flips[1] + detuning * own[1]
 
 
+@register_jitable
 def plain_update(own: Complex, flips: Complex, detuning: Any, row: Coefficients) -> Complex:
     weight = -2.0 / (detuning * detuning + row.mass * row.mass)
     return _add_product(own, (detuning * weight, row.mass * weight), _force(own, flips, detuning))
 
 
+@register_jitable
 def update_with_extra(
     own: Complex, extra: Complex, flips: Complex, detuning: Any, row: Coefficients
 ) -> tuple[Complex, Complex]:

@@ -93,6 +93,20 @@ class VecBlocks(Blocks):
         self._stencil.step(x, out, step, extra)
         self.meter.count(self._lanes)
 
+    def recur(
+        self,
+        previous: PETSc.Vec,
+        current: PETSc.Vec,
+        step: Step,
+        weights: Sequence[float],
+        extra: PETSc.Vec = None,
+    ) -> tuple[PETSc.Vec, PETSc.Vec]:
+        if self.layout.comm.size > 1:  # a halo's exchange comes between any two steps
+            return super().recur(previous, current, step, weights, extra)
+        self._stencil.device.recur(self._stencil.kernel, previous, current, extra, step, weights)
+        self.meter.count(self._lanes * len(weights))
+        return (current, previous) if len(weights) % 2 else (previous, current)
+
     def dot(self, left: PETSc.Vec, right: PETSc.Vec) -> float:
         return left.dot(right)
 

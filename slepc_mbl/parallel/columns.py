@@ -1,11 +1,10 @@
-"""The large basis of the block solver, spread over ranks by rows, on the host or the device."""
+"""The large basis of the block solver, spread over ranks by rows, and its form on the host."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
-from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.arrays import copy_vectors
@@ -14,11 +13,7 @@ from slepc_mbl.kernels.step import LANES
 from slepc_mbl.machine.memory import available_bytes
 from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.parallel.blocks import Block, Blocks
-from slepc_mbl.parallel.device import host_array
 from slepc_mbl.parallel.layout import Layout
-
-if TYPE_CHECKING:
-    from slepc_mbl.parallel.cuda_device import CudaDevice
 
 _CHUNK_ROWS = 2048
 
@@ -35,6 +30,13 @@ def has_room(layout: Layout, vectors: int) -> bool:
     """Collective. Whether every node has the memory for that many more."""
     needed = 8 * vectors * layout.rows * place_on_node(layout.comm)[1]
     return all(layout.comm.allgather(needed <= available_bytes()))
+
+
+def no_room_to_grow(held: int) -> ConvergenceError:
+    return ConvergenceError(
+        f"The block solver needs more than {held} basis vectors, as levels crowd at the target, "
+        "and memory is short. Give the sample more nodes, or move the target."
+    )
 
 
 class Columns(Protocol):
@@ -63,10 +65,7 @@ class HostColumns:
             return
         capacity = count + held // 2
         if not has_room(self._layout, capacity):
-            raise ConvergenceError(
-                f"The block solver needs more than {held} basis vectors, as levels crowd at "
-                "the target, and memory is short. Give the sample more nodes, or move the target."
-            )
+            raise no_room_to_grow(held)
         grown = np.empty((capacity, self._layout.rows))
         grown[:held] = self._vectors
         self._vectors = grown
@@ -90,45 +89,3 @@ class HostColumns:
 
     def destroy(self) -> None:
         self._vectors = np.empty((0, self._layout.rows))
-
-
-class DeviceColumns:
-    def __init__(self, blocks: Blocks, device: CudaDevice) -> None:
-        self._layout, self._device = blocks.layout, device
-        self._vectors: list[PETSc.Vec] = []
-
-    def _new(self) -> PETSc.Vec:
-        return self._device.zeros(self._layout.comm, self._layout.rows)
-
-    def put(self, first: int, block: Block) -> None:
-        self._vectors += [self._new() for _ in range(len(self._vectors), first + LANES)]
-        for lane in range(LANES):
-            self._device.copy_lane(block, lane, self._vectors[first + lane], into_block=False)
-
-    def get(self, first: int, block: Block) -> None:
-        for lane in range(LANES):
-            self._device.copy_lane(block, lane, self._vectors[first + lane], into_block=True)
-
-    def inner(self, count: int, others: range) -> np.ndarray:
-        leading = self._vectors[:count]
-        try:
-            products = [self._vectors[other].mDot(leading) for other in others]
-        except NotImplementedError:  # older petsc4py
-            products = [[self._vectors[other].dot(v) for v in leading] for other in others]
-        return np.array(products).T
-
-    def combine(self, first: int, coefficients: np.ndarray) -> None:
-        results = [self._new() for _ in coefficients.T]
-        for result, weights in zip(results, coefficients.T, strict=True):
-            result.maxpy(weights, self._vectors[: len(weights)])
-        replaced = slice(first, first + len(results))
-        for vector in self._vectors[replaced]:
-            vector.destroy()
-        self._vectors[replaced] = results
-
-    def on_host(self, columns: range) -> np.ndarray:
-        return np.array([host_array(self._vectors[column], "r") for column in columns])
-
-    def destroy(self) -> None:
-        while self._vectors:
-            self._vectors.pop().destroy()

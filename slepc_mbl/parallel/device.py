@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -24,6 +24,8 @@ def host_array(vector: PETSc.Vec, mode: str) -> np.ndarray:
 class Device:
     name = "cpu"
     vector_type = "standard"
+    identity = ""  # the same for the ranks that share a GPU
+    pace = 1  # its speed in CPU cores, on the low side; it sets only how often a solver pauses
 
     def bind(self, tables: Tables | StoredTables, lanes: int) -> Callable[..., None]:
         if isinstance(tables, StoredTables):
@@ -48,6 +50,20 @@ class Device:
             own if extra is None else host_array(extra, "r"),
             *step,
         )
+
+    def recur(
+        self,
+        kernel: Callable[..., None],
+        previous: PETSc.Vec,
+        current: PETSc.Vec,
+        extra: PETSc.Vec | None,
+        step: Step,
+        weights: Sequence[float],
+    ) -> None:
+        """A step for each weight, on two vectors in turn that need no halo."""
+        for weight in weights:
+            self.launch(kernel, current, None, previous, extra, step._replace(weight=weight))
+            previous, current = current, previous
 
     def free_bytes(self) -> float:
         """Of the memory that the device has apart from the host's."""

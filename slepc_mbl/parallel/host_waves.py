@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 
 from slepc_mbl.kernels.arrays import add_multiple
+from slepc_mbl.parallel.waves import weights_by_half
 
 ROWS_AT_ONCE = 2_000_000  # a few milliseconds, after which rank 0 serves the others
 
@@ -108,9 +109,7 @@ class HostWaves(ABC):
         self._sums = self._imported(vectors) if summing else []
 
     def sample(self, weights: np.ndarray) -> np.ndarray:
-        # Half 1 is one step ahead, so its value at a time is the mean of the two around it.
-        by_half = np.append(0.0, weights), np.convolve(weights, [0.5, 0.5])
-        vectors = []
+        by_half, vectors = weights_by_half(weights), []
         for state in self._states:
             total, pieces = self._new_sum(2)
             for time, pair in enumerate(zip(*by_half, strict=True)):

@@ -57,11 +57,12 @@ def select_device(
 def survey(comm: MPI.Intracomm, device: Device) -> Machine:
     """Collective. The rank with the least room stands for all."""
     neighbours = place_on_node(comm)[1]
-    gpus = (count_gpus() or 1) if device.name == "cuda" else 1
+    # A scheduler may show each rank only its own GPU, so their number says nothing.
+    sharing = comm.allgather(device.identity).count(device.identity)
     return Machine(
         ranks=comm.size,
         host_bytes=comm.allreduce(available_bytes() / neighbours, MPI.MIN),
-        device_bytes=comm.allreduce(device.free_bytes() / -(-neighbours // gpus), MPI.MIN),
+        device_bytes=comm.allreduce(device.free_bytes() / sharing, MPI.MIN),
         max_index=MAX_INDEX,
         limits_whole_basis=PETSc.Sys.getVersion() < (3, 20),
     )

@@ -59,7 +59,7 @@ class StoredWaves(HostWaves):
         super().__init__(
             [aligned_zeros(_LANES * (ends[-1] + 1), dtype)],
             self._spans[: 3 if coefficients[0].extra_mass else 2],
-            _LANES * places + np.arange(_LANES)[:, None],
+            _LANES * places + np.arange(_LANES).reshape(2, -1).T.reshape(-1, 1),
         )
 
     def _advance(self, state: np.ndarray, times: int) -> None:

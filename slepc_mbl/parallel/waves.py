@@ -19,6 +19,14 @@ def count_waves(ranks: int, dtype: np.dtype, total: int | None = None) -> tuple[
     return teams, -(-(total or _FEWEST_WAVES[dtype.itemsize]) // teams)
 
 
+def weights_by_half(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a sample, from the present time on.
+
+    Half 1 is one step ahead, so its value at a time is the mean of the two around it.
+    """
+    return np.append(0.0, weights), np.convolve(weights, [0.5, 0.5])
+
+
 class Waves(Protocol):
     """A *wave* is one complex vector under the leapfrog. Every method is collective.
 
@@ -40,7 +48,10 @@ class Waves(Protocol):
     def restart_from_sums(self) -> None: ...
 
     def state(self) -> tuple[bool, Iterator[np.ndarray]]:
-        """Whether sums are under way; and the states and those sums, as host vectors."""
+        """Whether sums are under way; and the states and those sums, as host vectors.
+
+        Each wave gives its real part and then its imaginary part, on every device.
+        """
 
     def restore(self, summing: bool, vectors: Iterator[np.ndarray]) -> None: ...
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -18,8 +18,10 @@ from slepc_mbl.model.outline import outline_of
 from slepc_mbl.parallel.bond_layout import bond_layout
 from slepc_mbl.parallel.chain_layout import ChainLayout
 from slepc_mbl.parallel.chain_waves import ChainWaves
+from slepc_mbl.parallel.device import Device
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.sector import Sector
+from slepc_mbl.parallel.waves import Waves, count_waves
 from slepc_mbl.plugin.build import require_mpi, require_real_double
 from slepc_mbl.plugin.matrix_operator import MatrixOperator
 from slepc_mbl.plugin.shutdown import finalize_before_python
@@ -49,13 +51,19 @@ class ChainOperator(MatrixOperator):
 
     def waves(
         self,
+        device: Device,
         meter: Meter,
         shift: float,
         rows: Sequence[Coefficients],
         dtype: np.dtype,
         count: int | None = None,
-    ) -> ChainWaves:
-        return ChainWaves(self.layout, meter, shift, rows, dtype, count)
+    ) -> Waves:
+        if device.name == "cpu":
+            return ChainWaves(self.layout, meter, shift, rows, dtype, count)
+        from slepc_mbl.parallel.cuda_waves import CudaWaves, chain_steps
+
+        steps = chain_steps(self.layout, shift, rows, dtype, count_waves(1, dtype, count)[1])
+        return CudaWaves(steps, cast(Any, device), meter)
 
 
 def operator_of(chain: Chain, comm: MPI.Intracomm) -> ChainOperator | StoredOperator:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from slepc4py import SLEPc
 
 from slepc_mbl.kernels.leapfrog import Coefficients
 from slepc_mbl.model.outline import Outline
-from slepc_mbl.parallel.device import CPU
+from slepc_mbl.parallel.device import CPU, Device
 from slepc_mbl.parallel.meter import Meter
 from slepc_mbl.parallel.stored_layout import StoredLayout
 from slepc_mbl.parallel.stored_waves import StoredWaves
+from slepc_mbl.parallel.waves import Waves
 from slepc_mbl.plugin.matrix_operator import MatrixOperator
 from slepc_mbl.plugin.shell import shell_matrix
 
@@ -69,11 +71,17 @@ class StoredOperator(MatrixOperator):
 
     def waves(
         self,
+        device: Device,
         meter: Meter,
         shift: float,
         rows: Sequence[Coefficients],
         dtype: np.dtype,
         count: int | None = None,
-    ) -> StoredWaves:
+    ) -> Waves:
         assert self._halves is not None and count in (None, StoredWaves.count)
-        return StoredWaves(self.layout, self._halves, meter, shift, rows, dtype)
+        if device.name == "cpu":
+            return StoredWaves(self.layout, self._halves, meter, shift, rows, dtype)
+        from slepc_mbl.parallel.cuda_waves import CudaWaves, stored_steps
+
+        steps = stored_steps(self.layout, self._halves, shift, rows, dtype, StoredWaves.count)
+        return CudaWaves(steps, cast(Any, device), meter)

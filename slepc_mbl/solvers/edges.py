@@ -5,8 +5,10 @@ from __future__ import annotations
 from slepc4py import SLEPc
 
 from slepc_mbl.errors import ConvergenceError
+from slepc_mbl.plugin.database import all_options
 from slepc_mbl.solvers.krylov import run_eps
 from slepc_mbl.solvers.problem import Problem, Spectrum
+from slepc_mbl.solvers.three_vector_edges import edges_on_device
 
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-6
 _BASIS_SIZE = 24  # 18 is a little quicker, but stalls where a dozen levels cluster at an edge
@@ -19,9 +21,17 @@ def _edge(eps: SLEPc.EPS, which: SLEPc.EPS.Which) -> float | None:
     return eps.getEigenvalue(0).real if eps.getConverged() else None
 
 
+def _has_users_options() -> bool:
+    return any(name.startswith("edges_") for name in all_options())
+
+
 def find_edges(problem: Problem) -> Spectrum:
     """Where levels crowd at an edge and the request allows it, bounds a little outside them."""
     rough, norm = problem.request.bounds_may_be_rough, problem.operator.norm_bound
+    if problem.basis_device is not problem.device and not _has_users_options():
+        found = edges_on_device(problem, _TOLERANCE * norm)
+        if found is not None:
+            return found
     eps = problem.own(SLEPc.EPS().create(problem.layout.comm))
     eps.setOptionsPrefix("edges_")
     eps.setOperators(problem.matrix)

@@ -51,6 +51,7 @@ class Operator(Protocol):
 
     def waves(
         self,
+        device: Device,
         meter: Meter,
         shift: float,
         rows: Sequence[Coefficients],

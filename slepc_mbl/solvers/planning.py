@@ -15,7 +15,16 @@ from slepc_mbl.model.outline import Outline
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.request import SHIFT_INVERT
 from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense, uses_lanczos
-from slepc_mbl.solvers.sizing import Forecast, Job, MatrixJob, Pace, Shares, Sized
+from slepc_mbl.solvers.sizing import (
+    GUARD_LEVELS,
+    SCRATCH_COLUMNS,
+    Forecast,
+    Job,
+    MatrixJob,
+    Pace,
+    Shares,
+    Sized,
+)
 
 _SCRATCH_VECTORS = 12
 _COMPILER_BYTES = 60e6
@@ -70,7 +79,9 @@ def memory(job: Sized, ranks: int) -> tuple[float, float]:
     host += nev * vector
     if request.basis_memory == "host":
         return host + basis, needs.device + tables
-    return host, needs.device + tables + basis + nev * vector
+    return host, needs.device + tables + basis + max(
+        nev, SCRATCH_COLUMNS + 2 * GUARD_LEVELS
+    ) * vector
 
 
 def forecast(job: Job, outline: Outline, h: float, pace: Pace) -> Forecast:

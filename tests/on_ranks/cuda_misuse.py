@@ -1,38 +1,51 @@
-"""The stand-in must catch each misuse of a pointer, or the tests built on it prove nothing."""
+"""The stand-in must catch each misuse, or the tests built on it prove nothing."""
 
 import pytest
-from cuda_stand_in import Misuse, StandIn
+from cuda_stand_in.driver import Misuse
+from cuda_stand_in.install import use_gpu
 from mpi4py import MPI
 
-from slepc_mbl.kernels.chain import cuda as kernels
+driver, loans = use_gpu()
+
+from slepc_mbl.kernels.cuda import basis, launch
 from slepc_mbl.parallel.cuda_device import CudaDevice
 
-stand_in = StandIn().install()
-device = CudaDevice()
-block, vector = device.zeros(MPI.COMM_SELF, 3, 4), device.zeros(MPI.COMM_SELF, 3)
+device, move = CudaDevice(), launch.Launches(basis.plans(3)[:1])
+columns, block = device.zeros(MPI.COMM_SELF, 12), device.zeros(MPI.COMM_SELF, 3, 4)
+columns.set(1)
 
 
-def copy_into_block(block_mode, vector_mode):
-    with device.borrow(block, block_mode) as lanes, device.borrow(vector, vector_mode) as entries:
-        kernels.copy_lane(lanes, 0, entries, into_block=True)
-    return lanes, entries
+def into_block(columns_mode, block_mode):
+    with device.borrow((columns, columns_mode), (block, block_mode)) as spans:
+        move(spans, (0, True))
+    return spans
 
 
-stale = copy_into_block("rw", "r")
-with pytest.raises(Misuse, match="after its restore"):
-    kernels.copy_lane(stale[0], 0, stale[1], into_block=True)
-with pytest.raises(ValueError, match="read-only"):
-    copy_into_block("r", "r")
-for modes in (("w", "r"), ("rw", "w")):
-    with pytest.raises(Misuse, match="was read, or not filled"):
-        copy_into_block(*modes)
-stand_in.assert_all_restored()
+def assert_refused(phrase, spans, first=0):
+    with pytest.raises(RuntimeError, match="refused a launch"):
+        move(spans, (first, True))
+    assert phrase in str(driver.faults.pop())
 
-handle, _ = stand_in.acquire(vector, "r")
+
+with pytest.raises(Misuse, match="was written to"):
+    into_block("r", "r")
+stale = into_block("r", "w")
+assert block.sum() == 12
+assert_refused("outside the memory", stale)
+with device.borrow((columns, "r"), (block, "rw")) as spans:
+    assert_refused("outside the memory", [spans[0], (spans[1][0], 104)])
+    assert_refused("out of bounds", spans, first=1)
+    move._rows[0, launch._BYTES] += 8
+    assert_refused("bytes of arguments", spans)
+loans.assert_all_restored()
+
+address = loans.acquire(block, "w")
 with pytest.raises(Misuse, match="lent already"):
-    stand_in.acquire(vector, "w")
+    loans.acquire(block, "r")
 with pytest.raises(Misuse, match="another mode"):
-    stand_in.restore(vector, handle, "rw")
+    loans.restore(block, address, "rw")
 with pytest.raises(Misuse, match="not restored"):
-    stand_in.assert_all_restored()
+    loans.assert_all_restored()
+with pytest.raises(Misuse, match="not filled"):
+    loans.restore(block, address, "w")
 print("all caught")

@@ -36,7 +36,6 @@ _ARGUMENT_TYPES = (
     *(_INPUT, _INPUT, types.float64[::1], _INPUT),
     *(types.float64, types.float64, types.boolean, types.float64),
 )
-register_jitable(step_entry)
 
 
 @register_jitable
@@ -114,12 +113,17 @@ def _four_lanes_wide(arguments: tuple[Any, ...]) -> None:
     _steps(4, 8, arguments)
 
 
-def _step_by_rows(arguments: tuple[Any, ...]) -> None:
-    """For chains too short to have tiles. The first argument is the number of lanes."""
+@register_jitable(_nrt=False)  # counting references to the arrays would take most of the time
+def _each_entry(arguments: tuple[Any, ...]) -> None:
     lanes, segments = arguments[:2]
     for segment in range(len(segments)):
         for entry in range(segments[segment, LENGTH] * lanes):
             step_entry(*(arguments[1:] + (lanes, segment, entry)))  # noqa: RUF005
+
+
+def _step_by_rows(arguments: tuple[Any, ...]) -> None:
+    """For chains too short to have tiles. The first argument is the number of lanes."""
+    _each_entry(arguments)
 
 
 @cache

@@ -1,27 +1,27 @@
-"""The CUDA kernels.
+"""The matrix-free chain's CUDA kernels.
 
 A block of threads takes a segment, and adjacent threads take adjacent entries, so that access is
-coalesced. Each entry has one writer, so there are no atomics. All indices have 64 bits.
+coalesced. For the leapfrog, each segment's rows are sorted by their half to keep it so.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numba import cuda
 
-from slepc_mbl.kernels.chain.row import step_entry
-from slepc_mbl.kernels.chain.tables import LENGTH, Tables
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.chain.halves import EVERY_OTHER_SITE
+from slepc_mbl.kernels.chain.row import step_entry, sum_flips
+from slepc_mbl.kernels.chain.tables import END_SPINS, FIRST_WORD, LENGTH, START, Links, Tables
+from slepc_mbl.kernels.cuda.leapfrog import leapfrog_plan, update_entry
+from slepc_mbl.kernels.cuda.plan import Plan, grid_of, step_plan
+from slepc_mbl.kernels.leapfrog import Coefficients
+from slepc_mbl.model.basis import popcount
 
-_WARP = 32
-_MAX_THREADS = 256
-_MAX_BLOCKS = 1 << 16
-_step_entry = cuda.jit(device=True, inline="always")(step_entry)
 
-
+@cache
 def _step_kernel(lanes: int) -> Any:
     @cuda.jit
     def step(
@@ -41,13 +41,12 @@ def _step_kernel(lanes: int) -> Any:
         subtract: bool,
         weight: float,
     ) -> None:
-        # Loops by hand, since a strided range costs a 64-bit division.
         # fmt: off
         segment = np.int64(cuda.blockIdx.x)
         while segment < segments.shape[0]:
             entry = np.int64(cuda.threadIdx.x)
             while entry < segments[segment, LENGTH] * lanes:
-                _step_entry(
+                step_entry(
                     segments, segment_diagonal, low_words, low_rank, low_diagonal, low_bits,
                     periodic, x, halo, out, extra, shift, scale, subtract, weight,
                     lanes, segment, entry,
@@ -59,37 +58,98 @@ def _step_kernel(lanes: int) -> Any:
     return step
 
 
-STEP_KERNELS = {lanes: _step_kernel(lanes) for lanes in (1, LANES)}
+def plan_step(tables: Tables, lanes: int) -> Plan:
+    grid = grid_of(len(tables.segments), int(tables.segments[:, LENGTH].max()) * lanes)
+    return step_plan(_step_kernel(lanes), grid, tables)
 
 
-@cuda.jit
-def lane_kernel(block: Any, lane: int, vector: Any, into_block: bool) -> None:
-    row = np.int64(cuda.blockIdx.x) * cuda.blockDim.x + cuda.threadIdx.x
-    while row < vector.size:
-        if into_block:
-            block[row * LANES + lane] = vector[row]
-        else:
-            vector[row] = block[row * LANES + lane]
-        row += np.int64(cuda.gridDim.x) * cuda.blockDim.x
+@cache
+def _leapfrog_kernel(waves: int) -> Any:
+    @cuda.jit
+    def leapfrog(
+        segments: Any,
+        segment_offset: Any,
+        low_words: Any,
+        low_rank: Any,
+        low_diagonal: Any,
+        low_bits: int,
+        periodic: bool,
+        spans: Any,
+        coefficients: Any,
+        state: Any,
+        halo: Any,
+        extra: Any,
+        sums: Any,
+        extra_sums: Any,
+        moves: bool,
+        weight: float,
+    ) -> None:
+        # fmt: off
+        segment = np.int64(cuda.blockIdx.x)
+        while segment < segments.shape[0]:
+            entry = spans[segment, 0] * waves + cuda.threadIdx.x
+            while entry < spans[segment, 1] * waves:
+                position = entry // waves
+                flips = sum_flips(
+                    segments, low_words, low_rank, low_bits, periodic, state, halo,
+                    waves, segment, position, entry - position * waves,
+                )
+                low_index = segments[segment, FIRST_WORD] + position
+                offset = low_diagonal[segments[segment, END_SPINS], low_index]
+                update_entry(
+                    coefficients, state, extra, sums, extra_sums, moves, weight,
+                    segments[segment, START] * waves + entry,
+                    flips, offset + segment_offset[segment],
+                )
+                entry += cuda.blockDim.x
+            segment += cuda.gridDim.x
+        # fmt: on
+
+    return leapfrog
 
 
-def _threads_for(entries: int) -> int:
-    return min(_MAX_THREADS, -(-entries // _WARP) * _WARP)
+class SortedSegments:
+    """Within each segment, the rows whose low words have even parity come first."""
 
+    def __init__(self, links: Links) -> None:
+        self._links, basis = links, links.basis
+        self._low_parity = popcount(basis.low_words & EVERY_OTHER_SITE) % 2
+        self._high_parity = popcount(basis.high_words << basis.low_bits & EVERY_OTHER_SITE) % 2
+        self._order = np.lexsort((self._low_parity, popcount(basis.low_words)))
+        self._moves = np.argsort(self._order) - np.arange(len(self._order))
 
-def bind(tables: Tables, lanes: int) -> Callable[..., None]:
-    """The same call as `cpu.bind` gives, on device arrays. The tables go to the device once."""
-    resident = [cuda.to_device(item) if isinstance(item, np.ndarray) else item for item in tables]
-    blocks = min(_MAX_BLOCKS, len(tables.segments))
-    threads = _threads_for(int(tables.segments[:, LENGTH].max()) * lanes)
-    return lambda *arguments: STEP_KERNELS[lanes][blocks, threads](*resident, *arguments)
+    def describe(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For global rows: how far each one moves, and its half."""
+        basis = self._links.basis
+        segment = np.searchsorted(basis.starts, rows, side="right") - 1
+        low_index = basis.first_low_word[segment] + rows - basis.starts[segment]
+        return self._moves[low_index], self._low_parity[low_index] ^ self._high_parity[segment]
 
+    def _spans(self, half: int) -> np.ndarray:
+        basis, owned = self._links.basis, self._links.owned
+        first, lengths = basis.first_low_word[owned], basis.lengths[owned]
+        evens_before = np.append(0, np.cumsum(1 - self._low_parity))
+        evens = evens_before[first + lengths] - evens_before[first]
+        takes_evens = self._high_parity[owned] == half
+        return np.column_stack((~takes_evens * evens, np.where(takes_evens, evens, lengths)))
 
-def grid_for(tasks: int) -> tuple[int, int]:
-    """Blocks and threads, for a kernel whose threads stride over its tasks."""
-    threads = _threads_for(tasks)
-    return min(_MAX_BLOCKS, -(-tasks // threads)), threads
-
-
-def copy_lane(block: Any, lane: int, vector: Any, into_block: bool) -> None:
-    lane_kernel[grid_for(vector.size)](block, lane, vector, into_block)
+    def plan_leapfrog(
+        self,
+        tables: Tables,
+        half: int,
+        shift: float,
+        row: Coefficients,
+        waves: int,
+        dtype: np.dtype,
+    ) -> Plan:
+        low_rank, spans = tables.low_rank.copy(), self._spans(half)
+        low_rank[tables.low_words] += self._moves
+        tables = tables._replace(
+            segment_diagonal=tables.segment_diagonal - shift,
+            low_words=tables.low_words[self._order],
+            low_rank=low_rank,
+            low_diagonal=tables.low_diagonal.take(self._order, axis=1),
+        )
+        grid = grid_of(len(spans), int(np.diff(spans).max(initial=0)) * waves)
+        fixed = (*tables, spans, np.array(row, float))
+        return leapfrog_plan(_leapfrog_kernel(waves), grid, fixed, dtype)

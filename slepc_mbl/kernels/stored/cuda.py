@@ -1,18 +1,34 @@
-"""A step on a block, for a stored matrix on a GPU. Adjacent threads take adjacent entries."""
+"""A stored matrix's CUDA kernels. Adjacent threads take adjacent entries."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numba import cuda
 
-from slepc_mbl.kernels.chain.cuda import grid_for
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.cuda.leapfrog import leapfrog_plan, update_entry
+from slepc_mbl.kernels.cuda.plan import Plan, first_task, grid_for, step_plan, task_stride
+from slepc_mbl.kernels.leapfrog import Coefficients
 from slepc_mbl.kernels.stored.groups import GROUP, StoredTables
 
 
+@cuda.jit(device=True, inline="always")
+def _hop(matrix: Any, halo: Any, row: int, lanes: int, lane: int) -> Any:
+    """A row's off-diagonal entries, times a real or complex vector."""
+    starts, run_columns, run_codes, columns, codes, values = matrix
+    group, member, total = row // GROUP, row % GROUP, 0.0
+    for run in range(starts[group, 0], starts[group + 1, 0]):
+        source = np.int64(run_columns[run]) + member
+        total += values[run_codes[run]] * halo[source * lanes + lane]
+    for single in range(starts[group, 1], starts[group + 1, 1]):
+        source = np.int64(columns[single, member])
+        total += values[codes[single, member]] * halo[source * lanes + lane]
+    return total
+
+
+@cache
 def _step_kernel(lanes: int) -> Any:
     @cuda.jit
     def step(
@@ -32,34 +48,75 @@ def _step_kernel(lanes: int) -> Any:
         subtract: bool,
         weight: float,
     ) -> None:
-        own = np.int64(cuda.blockIdx.x) * cuda.blockDim.x + cuda.threadIdx.x
+        matrix, own = (starts, run_columns, run_codes, columns, codes, values), first_task()
         while own < diagonal.size * lanes:
-            row, lane = own // lanes, own % lanes
-            group, member = row // GROUP, row % GROUP
-            total = (diagonal[row] - shift) * x[own]
-            for run in range(starts[group, 0], starts[group + 1, 0]):
-                source = np.int64(run_columns[run]) + member
-                total += values[run_codes[run]] * halo[source * lanes + lane]
-            for single in range(starts[group, 1], starts[group + 1, 1]):
-                source = np.int64(columns[single, member])
-                total += values[codes[single, member]] * halo[source * lanes + lane]
-            total *= scale
+            row = own // lanes
+            total = _hop(matrix, halo, row, lanes, own % lanes)
+            total = scale * (total + (diagonal[row] - shift) * x[own])
             if subtract:
                 total -= out[own]
             if weight != 0.0:
                 total += weight * extra[own]
             out[own] = total
-            own += np.int64(cuda.gridDim.x) * cuda.blockDim.x
+            own += task_stride()
 
     return step
 
 
-STEP_KERNELS = {lanes: _step_kernel(lanes) for lanes in (1, LANES)}
+@cache
+def _leapfrog_kernel(waves: int) -> Any:
+    @cuda.jit
+    def leapfrog(
+        starts: Any,
+        run_columns: Any,
+        run_codes: Any,
+        columns: Any,
+        codes: Any,
+        values: Any,
+        members: Any,
+        offsets: Any,
+        coefficients: Any,
+        state: Any,
+        halo: Any,
+        extra: Any,
+        sums: Any,
+        extra_sums: Any,
+        moves: bool,
+        weight: float,
+    ) -> None:
+        matrix, task = (starts, run_columns, run_codes, columns, codes, values), first_task()
+        while task < members.size * waves:
+            member, wave = task // waves, task % waves
+            row = members[member]
+            flips = _hop(matrix, halo, row, waves, wave)
+            # fmt: off
+            update_entry(
+                coefficients, state, extra, sums, extra_sums, moves, weight,
+                row * waves + wave, flips, offsets[member],
+            )
+            # fmt: on
+            task += task_stride()
+
+    return leapfrog
 
 
-def bind(tables: StoredTables, lanes: int) -> Callable[..., None]:
-    """The same call as `cpu.bind` gives, on device arrays. The tables go to the device once."""
-    arrays = (*tables.groups[:-1], np.insert(tables.values, 0, 0), tables.diagonal)
-    resident = [cuda.to_device(array) for array in arrays]
+def _matrix(tables: StoredTables, factor: float) -> tuple[np.ndarray, ...]:
+    return (*tables.groups[:-1], np.insert(factor * tables.values, 0, 0))
+
+
+def plan_step(tables: StoredTables, lanes: int) -> Plan:
     grid = grid_for(len(tables.diagonal) * lanes)
-    return lambda *arguments: STEP_KERNELS[lanes][grid](*resident, *arguments)
+    return step_plan(_step_kernel(lanes), grid, (*_matrix(tables, 1.0), tables.diagonal))
+
+
+def plan_leapfrog(
+    tables: StoredTables,
+    members: np.ndarray,
+    shift: float,
+    row: Coefficients,
+    waves: int,
+    dtype: np.dtype,
+) -> Plan:
+    """`members` are the rows of the half that it updates."""
+    fixed = (*_matrix(tables, 2.0), members, tables.diagonal[members] - shift, np.array(row, float))
+    return leapfrog_plan(_leapfrog_kernel(waves), grid_for(len(members) * waves), fixed, dtype)

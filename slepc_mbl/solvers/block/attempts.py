@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.parallel.columns import Columns, DeviceColumns, HostColumns
+from slepc_mbl.parallel.columns import Columns, HostColumns
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.block.band import Band, bands
 from slepc_mbl.solvers.block.chebyshev import ChebyshevScheme, widest_spare
@@ -22,17 +22,14 @@ from slepc_mbl.solvers.block.recurrence import Outlook, Scheme
 from slepc_mbl.solvers.block.search import Search, UnstableError
 from slepc_mbl.solvers.checkpoints import Saved
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.sizing import GUARD_LEVELS
-
-if TYPE_CHECKING:
-    from slepc_mbl.parallel.cuda_device import CudaDevice
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, SCRATCH_COLUMNS
 
 _WIDENINGS_FOR_ACCURACY = 2
 _INEXACT_ATTEMPTS = 3  # then the exact recurrence takes over
 _SAFER = 0.2  # after a failure, the next scheme must predict at most this much of its error
 
 
-def _outlook(problem: Problem, band: Band) -> Outlook:
+def outlook_for(problem: Problem, band: Band) -> Outlook:
     return Outlook(
         problem.operator.outline,
         problem.layout.dimension,
@@ -45,9 +42,12 @@ def _outlook(problem: Problem, band: Band) -> Outlook:
 
 
 def _columns(problem: Problem, wanted: int) -> Columns:
+    capacity = SCRATCH_COLUMNS + basis_size(problem.layout.dimension, wanted)
     if problem.basis_device.name == "cpu":
-        return HostColumns(problem.device_blocks, 32 + basis_size(problem.layout.dimension, wanted))
-    return DeviceColumns(problem.device_blocks, cast("CudaDevice", problem.device))
+        return HostColumns(problem.device_blocks, capacity)
+    from slepc_mbl.parallel.cuda_columns import CudaColumns
+
+    return CudaColumns(problem.layout, cast(Any, problem.device), capacity)
 
 
 @dataclass
@@ -79,7 +79,7 @@ class _Attempts:
         problem, ambition = self._problem, self._ambition
         if self._band_with is None:
             self._band_with = bands(problem, problem.device_blocks, ambition.wanted, self._spare)
-        outlook = _outlook(problem, self._band_with(self._spare))
+        outlook = outlook_for(problem, self._band_with(self._spare))
         if ambition.goal == math.inf:
             ambition.goal = ambition.limit = goal_for(outlook, problem.request)
         limit = ambition.limit if ambition.inexact_attempts < _INEXACT_ATTEMPTS else 0.0

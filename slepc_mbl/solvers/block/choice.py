@@ -19,7 +19,7 @@ def goal_for(outlook: Outlook, request: Request) -> float:
 def choose_scheme(outlook: Outlook, request: Request, limit: float) -> Scheme:
     schemes: list[Scheme | None] = [chebyshev.predict(outlook)]
     outline = outlook.outline
-    if request.device == "cpu" and outline.bipartite and outline.hopping_variance > 0:
+    if outline.bipartite and outline.hopping_variance > 0:
         schemes += [
             leapfrog_schemes.predict(outlook, *variant, limit)
             for variant in leapfrog_schemes.VARIANTS

@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from slepc_mbl.kernels.step import LANES
 from slepc_mbl.model.outline import Outline
 from slepc_mbl.parallel.waves import count_waves
 from slepc_mbl.solvers.block.chebyshev import widest_spare
@@ -15,6 +16,9 @@ from slepc_mbl.solvers.block.recurrence import Outlook
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Needs, Pace, Shares, Sized
 
 _WAVE_VECTORS = 16  # the leapfrog's state, its sums, its samples and their places
+# Of a scheme's cost, which is cautious; and what is lost of that at weak disorder, where the
+# guessed edges lie too far out. All were fitted to whole samples at L = 16 to 22.
+_USUAL_LEAPFROG_SHARE, _USUAL_CHEBYSHEV_SHARE, _LOST_TO_HOPPING = 0.93, 0.8, 0.5
 LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
 
 
@@ -29,7 +33,9 @@ def largest_dense(nev: int) -> int:
 
 def memory(job: Sized, shares: Shares) -> Needs:
     if job.request.device != "cpu":
-        return Needs(0.0, shares.blocks)
+        # Samples pass through the host, which so has a copy of the blocks and waves, and scratch.
+        on_device = shares.blocks + _WAVE_VECTORS * shares.vector + LANES * shares.halo
+        return Needs(on_device + _WAVE_VECTORS * shares.vector, on_device)
     teams = 2 if job.stored_entries else count_waves(shares.ranks, np.dtype(float))[0]
     return Needs(_WAVE_VECTORS * teams * shares.vector + 2 * shares.halo, 0.0)
 
@@ -55,4 +61,7 @@ def forecast(job: Sized, outline: Outline, _h: float, pace: Pace) -> Forecast:
         return Forecast(0.0)
     n, outlook = job.dimension, _rough_outlook(job, outline)
     scheme = choose_scheme(outlook, job.request, goal_for(outlook, job.request))
-    return Forecast(scheme.cost * n * pace.stored_row(outline.stored_entries), scheme.name)
+    cost = scheme.cost * (_USUAL_LEAPFROG_SHARE if scheme.error else _USUAL_CHEBYSHEV_SHARE)
+    hopping = outline.hopping_variance / (outline.hopping_variance + outline.diagonal_variance)
+    cost *= 1 - _LOST_TO_HOPPING * hopping
+    return Forecast(cost * n * pace.stored_row(outline.stored_entries), scheme.name)

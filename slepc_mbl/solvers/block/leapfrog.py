@@ -80,6 +80,7 @@ class Leapfrog:
     ) -> None:
         self._problem, self._step, self.noise = problem, settings.step, settings.noise
         self._waves = problem.operator.waves(
+            problem.device,
             problem.meter,
             problem.sigma,
             coefficients(settings),

@@ -18,7 +18,7 @@ _ROWS_BETWEEN_PAUSES = 50_000_000  # times products: a tenth of a second, so a s
 def steps_between_pauses(problem: Problem, products_in_a_step: int) -> int:
     """An even number."""
     rows = max(1, problem.layout.dimension // problem.layout.comm.size)
-    return 2 * max(1, _ROWS_BETWEEN_PAUSES // (2 * products_in_a_step * rows))
+    return 2 * max(1, problem.device.pace * _ROWS_BETWEEN_PAUSES // (2 * products_in_a_step * rows))
 
 
 class Outlook(NamedTuple):

@@ -18,7 +18,7 @@ from slepc_mbl.solvers.sizing import (
 _MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
 _FUSED_VECTORS = 6
 _FACTOR_BYTES_PER_ENTRY = 0.3  # of the dense matrix; about what sparse LDLᵀ takes at L = 18 to 20
-_FACTOR_FLOPS_PER_ENTRY = 1000  # of the dense matrix too, by MUMPS at L = 16 and 18
+_FACTOR_FLOPS_PER_ENTRY = 1150  # of the dense matrix too, by MUMPS at L = 16 and 18
 _ROWS_FOR_ONE_MINRES_ROW = 3  # a lone vector fills no register, and MINRES has its own passes
 _MINRES_ITERATIONS = {1.0: 2.1, 3.0: 1.0, 5.0: 0.5, 10.0: 0.25, 100.0: 0.05}  # by h, in units of n
 
@@ -39,7 +39,9 @@ def memory(job: Sized, shares: Shares) -> Needs:
         matrix = (8 * (job.entries_in_a_row + 1) + factor) * shares.vector
     minres = _MINRES_VECTORS * shares.vector + shares.halo
     if request.device != "cpu":
-        return Needs(matrix, minres)
+        # PETSc gives every CUDA vector that spans several ranks a pinned copy on the host.
+        basis = (request.basis_memory == "device") * basis_size(job.dimension, request.nev)
+        return Needs(matrix + (shares.ranks > 1) * (minres + basis * shares.vector), minres)
     return Needs(matrix + minres + (shares.ranks == 1) * _FUSED_VECTORS * shares.vector, 0.0)
 
 

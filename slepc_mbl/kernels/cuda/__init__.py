@@ -1,0 +1,1 @@
+"""What all CUDA kernels share: their description, their linking and their launch."""
