@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import ensembles, models, samples, solvers
+from benchmarks import ensembles, models, planner, samples, solvers
 from benchmarks.harness import python
 
 
@@ -14,12 +14,17 @@ def kernels(settings: argparse.Namespace) -> None:
     print(python(["-m", "benchmarks.kernels", settings.device]), end="", flush=True)
 
 
+def cuda_host(settings: argparse.Namespace) -> None:
+    """The host's cost of a CUDA launch, with the driver replaced; it needs no GPU (1 min)."""
+    print(python(["-m", "benchmarks.cuda_host", *(settings.lengths or (16, 18, 20))]), end="")
+
+
 _SECTIONS = {
     section.__name__: section
     for section in (
         *(kernels, samples.baseline, samples.accuracy, samples.ranks, solvers.chebyshev),
         *(solvers.sinvert, solvers.preconditioners, solvers.memory),
-        *(models.stored, models.models),
+        *(models.stored, models.models, cuda_host, planner.planner),
         *(ensembles.ensemble, ensembles.queue, ensembles.storage, samples.large),
     )
 }

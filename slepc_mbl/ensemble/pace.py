@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import statistics
 import time
 from collections.abc import Callable
 
@@ -18,7 +17,7 @@ from slepc_mbl.solvers.sizing import Job, Pace
 
 _LONGEST = 22  # its blocks overflow the caches, so longer chains go at much the same pace
 _MOST_ROWS = 750_000
-_ROWS_A_ROUND = 400_000
+_STEPS_A_ROUND, _MOST_ROWS_A_ROUND = 250, 3_000_000  # short chains get a short probe
 _SIDE = 200  # of the matrices whose product times the dense steps
 
 
@@ -29,20 +28,20 @@ def _seconds(operation: Callable[[], object], rounds: int) -> float:
         started = time.perf_counter()
         operation()
         times.append(time.perf_counter() - started)
-    return statistics.median(times)
+    return float(np.quantile(times, 0.6))  # a shared core has quick spells, which never last
 
 
 def measure_pace(job: Job) -> Pace:
-    """On the calling rank alone. It takes up to half a second."""
+    """On the calling rank alone. It takes about a second."""
     fits = job.dimension <= _MOST_ROWS
     chain = (
         Chain(np.zeros(job.L), sz=job.up_spins - job.L / 2) if fits else Chain(np.zeros(_LONGEST))
     )
     blocks = cpu_blocks(ChainLayout(chain, MPI.COMM_SELF), Meter(), 2, split_lanes=False)
-    steps = int(np.clip(_ROWS_A_ROUND // chain.dimension, 2, 50))
+    steps = int(np.clip(_MOST_ROWS_A_ROUND // chain.dimension, 2, _STEPS_A_ROUND))
     step, matrix = Step(0.0, subtract=True), np.ones((_SIDE, _SIDE))
     stepping = _seconds(
-        lambda: blocks.recur(blocks.work[0], blocks.work[1], step, [0.0] * steps), 9
+        lambda: blocks.recur(blocks.work[0], blocks.work[1], step, [0.0] * steps), 25
     )
     blocks.destroy()
     return Pace(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -21,6 +22,7 @@ from slepc_mbl.solvers.sizing import Forecast, Job, Pace
 
 # A rank that only writes then costs at most 2% of the job, and no sample waits long for its turn.
 _RANKS_FOR_A_WRITER, _SAMPLES_A_RANK_FOR_A_WRITER = 48, 20
+_SAMPLES_TO_FORECAST = 16  # for each length; one sample's time may be a third off the mean
 
 
 class Task(NamedTuple):
@@ -85,12 +87,21 @@ def fewest_ranks_by_length(
     return {job: fewest_ranks(job, machine, choices) for job in jobs}
 
 
-def _forecast(campaign: Campaign, job: Job, point: Point, sample: int, pace: Pace) -> Forecast:
-    """One sample stands for all of its point."""
-    chain = campaign.chain(point, int(sample))
+def _forecast(
+    campaign: Campaign, job: Job, point: Point, samples: np.ndarray, pace: Pace
+) -> Forecast:
+    """For the mean of these samples."""
     if point.epsilon is not None:
         job = job._replace(request=replace(job.request, epsilon=point.epsilon))
-    return forecast(job, outline_of(chain), float(np.abs(chain.fields).max()), pace)
+    chains = (campaign.chain(point, sample) for sample in samples.tolist())
+    seconds, schemes = zip(
+        *(
+            forecast(job, outline_of(each), float(np.abs(each.fields).max()), pace)
+            for each in chains
+        ),
+        strict=True,
+    )
+    return Forecast(statistics.mean(seconds), statistics.mode(schemes))
 
 
 def plan_phases(
@@ -104,8 +115,10 @@ def plan_phases(
     for job, least in fewest.items():
         own = {point: todo for point, todo in pending.items() if point.L == job.L and len(todo)}
         if own:
-            pace = measure_pace(job)
-            costs = {point: _forecast(campaign, job, point, own[point][0], pace) for point in own}
+            pace, some = measure_pace(job), -(-_SAMPLES_TO_FORECAST // len(own))
+            costs = {
+                point: _forecast(campaign, job, point, own[point][:some], pace) for point in own
+            }
             shares.append(Share(job, own, costs, least))
 
     def groups(share: Share) -> int:

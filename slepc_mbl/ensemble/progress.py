@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 10.0, 300.0
 _FRAME_SECONDS = 0.2
+_ENOUGH_TO_JUDGE = 0.001  # before this share of the work, start-up would swamp the estimate
 
 
 def format_seconds(seconds: float) -> str:
@@ -41,7 +42,7 @@ class Progress:
         elapsed = now - self._started
         fraction = min((self._finished_cost + cost_in_flight) / self._cost, 0.99)
         text = f"{self.finished}/{self._samples} samples, {format_seconds(elapsed)} gone"
-        if fraction > 0:
+        if fraction > _ENOUGH_TO_JUDGE:
             text += f", about {format_seconds(elapsed * (1 - fraction) / fraction)} left"
         if self._terminal:
             if self._bar is None:
