@@ -124,7 +124,7 @@ def test_sigterm_saves_every_groups_sample_and_the_same_command_goes_on():
             process.terminate()
         output = "".join(job.communicate(timeout=TIMEOUT))
     assert job.returncode == 1 and output.count("Stopped by SIGTERM") == 1, output
-    assert "checkpoints beside it" in output
+    assert "The checkpoints are in" in output
     assert run(options).count("goes on from its checkpoint") == 2
     assert os.listdir() == ["a.h5"]
     for sample in load("a.h5"):

@@ -26,7 +26,12 @@ from slepc_mbl.machine.resources import Machine, format_bytes
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.unheeded import is_overridden
 from slepc_mbl.parallel.select import select_device, survey
-from slepc_mbl.storage.checkpoint import CheckpointFiles, sample_name, saved_samples
+from slepc_mbl.storage.checkpoint import (
+    CheckpointFiles,
+    checkpoint_folder,
+    sample_name,
+    saved_samples,
+)
 from slepc_mbl.storage.reader import load
 from slepc_mbl.storage.resuming import check_writable, pending_samples
 from slepc_mbl.storage.structure import file_bytes, point_datasets
@@ -152,6 +157,8 @@ class _Console:
         flag = "" if self._settings.output else f" with -mbl_output {shlex.quote(str(self._path))}"
         beside = ", with checkpoints beside it" if saved else ""
         held = f"The finished samples are in {self._path}{beside}"
+        if not self._path.exists():
+            held = f"The checkpoints are in {checkpoint_folder(self._path)}"
         return f"{held}; run the same command{flag} to resume."
 
     def finish(self) -> int:
