@@ -6,9 +6,10 @@ Importing this package starts neither PETSc nor MPI; the names that need them lo
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from slepc_mbl.errors import numpy_mismatch as _numpy_mismatch
+from slepc_mbl.errors import import_trouble as _import_trouble
 
 if TYPE_CHECKING:
+    from slepc_mbl.analysis.table import averages
     from slepc_mbl.any_matrix import eigsh
     from slepc_mbl.api import hamiltonian, solve
     from slepc_mbl.errors import ConvergenceError
@@ -17,12 +18,22 @@ if TYPE_CHECKING:
     from slepc_mbl.storage.reader import load
 
 __version__ = "0.1.0"
-__all__ = ["Chain", "ConvergenceError", "RowNormPC", "eigsh", "hamiltonian", "load", "solve"]
+__all__ = [
+    "Chain",
+    "ConvergenceError",
+    "RowNormPC",
+    "averages",
+    "eigsh",
+    "hamiltonian",
+    "load",
+    "solve",
+]
 
 _HOMES = {
     "Chain": "model.chain",
     "ConvergenceError": "errors",
     "RowNormPC": "plugin.rownorm",
+    "averages": "analysis.table",
     "eigsh": "any_matrix",
     "hamiltonian": "api",
     "load": "storage.reader",
@@ -36,6 +47,6 @@ def __getattr__(name: str) -> Any:
     try:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     except (ImportError, ValueError) as error:
-        if message := _numpy_mismatch(error):
+        if message := _import_trouble(error):
             raise ImportError(message) from error
         raise

@@ -8,45 +8,40 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from slepc_mbl.analysis import summary as tables
-from slepc_mbl.analysis.averages import Ensemble, merge
-from slepc_mbl.analysis.crossings import Crossing, Window, find_crossings
-from slepc_mbl.analysis.curves import Family, families
-from slepc_mbl.analysis.figures import write_figures
-from slepc_mbl.analysis.models import refuse_mixed_models
+from slepc_mbl.analysis import summary
+from slepc_mbl.analysis.averages import Ensemble
+from slepc_mbl.analysis.crossings import Window
+from slepc_mbl.analysis.csv_files import write_csv_files
+from slepc_mbl.analysis.curves import families
+from slepc_mbl.analysis.figures.writing import write_figures
+from slepc_mbl.analysis.findings import Findings
+from slepc_mbl.analysis.table import read_ensembles
 from slepc_mbl.errors import InputError, lost_output
 from slepc_mbl.machine.streams import print_any_text
-from slepc_mbl.storage.reader import load
 
 
-def _write(
-    folder: Path, ensembles: list[Ensemble], crossings: dict[Family, list[Crossing]]
-) -> None:
+def _write(folder: Path, ensembles: list[Ensemble], findings: list[Findings]) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tables.write_csv_files(folder, ensembles, crossings)
-        for family, found in crossings.items():
-            label = tables.energy_label(family.epsilon, family.target)
-            write_figures(folder, f"_{label}" if len(crossings) > 1 else "", family, found)
+        write_csv_files(folder, ensembles, findings)
+        write_figures(folder, findings)
     except OSError as error:
         raise InputError(f"{folder} can't be written: {error.strerror}. Change --out.") from None
 
 
-def _analyze(paths: Sequence[str], folder: Path, window: Window) -> None:
-    files = {path: load(path) for path in {os.path.realpath(p): p for p in paths}.values()}
-    refuse_mixed_models(files)
-    ensembles = merge(list(files.values()))
-    lines = tables.summary_lines(ensembles) + tables.failure_lines(ensembles, with_reasons=True)
-    lines += tables.coverage_lines(ensembles, {results.physics.nev for results in files.values()})
+def _analyze(paths: Sequence[str], folder: Path, window: Window, plain: bool) -> None:
+    ensembles, notes = read_ensembles(paths)
+    lines = summary.summary_lines(ensembles, plain)
+    lines += summary.failure_lines(ensembles, with_reasons=True) + notes
     try:
         if not any(ensemble.samples for ensemble in ensembles):
             raise InputError("No sample has finished: there is nothing to average. Resume the run.")
-        crossings = {family: find_crossings(family, window) for family in families(ensembles)}
-        for family, found in crossings.items():
-            lines += ["", *tables.crossing_lines(family, found)]
-        if not crossings:
+        findings = [Findings.of(family, window) for family in families(ensembles, plain)]
+        for found in findings:
+            lines += ["", *summary.crossing_lines(found), "", *summary.collapse_lines(found)]
+        if not findings:
             lines += ["", "No figures: they need values of h. Label given fields with -mbl_h."]
-        _write(folder, ensembles, crossings)
+        _write(folder, ensembles, findings)
         lines += ["", f"Written to {folder}{os.sep}"]
     finally:
         print(*lines, sep="\n", flush=True)  # last, so that `| head` can't cost the files
@@ -65,7 +60,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         nargs=2,
         type=float,
         metavar=("LOW", "HIGH"),
-        help="the widest range of h for the cubic fits; by default, centred on each crossing",
+        help="the widest range of h for the fits; by default, centred on each crossing",
+    )
+    parser.add_argument(
+        "--plain", action="store_true", help="print, plot and fit plain means, not controlled ones"
     )
     options = parser.parse_args(arguments)
     if options.window and not options.window[0] < options.window[1]:
@@ -75,6 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.files,
             Path(os.path.expanduser(options.out)),
             options.window and tuple(options.window),
+            options.plain,
         )
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -29,8 +29,17 @@ def lost_output(error: BaseException) -> str | None:
     return None
 
 
-def numpy_mismatch(error: BaseException) -> str | None:
-    """The message, if the error is that of importing a library built for another NumPy."""
+def _missing_driver(error: BaseException) -> str | None:
+    if not (library := re.search(r"lib(cuda|nvidia-ml)\.so[.\d]*(?=: cannot open)", str(error))):
+        return None
+    return (
+        f"This PETSc was built with CUDA, so it loads only on a node with the NVIDIA driver, and "
+        f"this node lacks {library[0]}. Run on a GPU node. For CPU runs and dry runs here, make a "
+        "second environment with `SLEPC_MBL_VENV=$PWD/.venv-cpu run/setup --build`."
+    )
+
+
+def _numpy_mismatch(error: BaseException) -> str | None:
     if not re.search(r"numpy\.\w+ size changed|multiarray failed to import|_ARRAY_API", str(error)):
         return None
     from numpy import __version__ as version
@@ -40,6 +49,11 @@ def numpy_mismatch(error: BaseException) -> str | None:
         f"A library such as petsc4py was built for another NumPy than {version}, which is "
         f'installed. Run `pip install "{wanted}"`, or rebuild that library.'
     )
+
+
+def import_trouble(error: BaseException) -> str | None:
+    """The message, if the error is a known failure to import PETSc or another library."""
+    return _missing_driver(error) or _numpy_mismatch(error)
 
 
 def root_cause(error: BaseException) -> BaseException:

@@ -63,6 +63,43 @@ class Oracle:
     def magnetization(self, vector):
         return vector**2 @ self.spins
 
+    def as_tensor(self, vector):
+        """With an axis for each site, in their order."""
+        full = np.zeros(2**self.L)
+        full[self.states] = vector
+        return full.reshape([2] * self.L).T
+
+    def entropy_of_sites(self, vector, *sites):
+        leading = np.moveaxis(self.as_tensor(vector), sites, range(len(sites)))
+        weights = np.linalg.svd(leading.reshape(2 ** len(sites), -1), compute_uv=False) ** 2
+        return -weights[weights > 0] @ np.log(weights[weights > 0])
+
+    def transverse(self, vector, i, j):
+        tensor = self.as_tensor(vector)
+        return np.vdot(np.flip(tensor, i), np.flip(tensor, j)) / 4
+
+    def mutual_information(self, vector, i, j):
+        alone = self.entropy_of_sites(vector, i) + self.entropy_of_sites(vector, j)
+        return 0.0 if i == j else alone - self.entropy_of_sites(vector, i, j)
+
+    def number_entropy(self, vector):
+        chances = np.bincount((self.spins[:, : self.L // 2] > 0).sum(axis=1), vector**2)
+        return -chances[chances > 0] @ np.log(chances[chances > 0])
+
+    def newer_extras(self, vectors):
+        sites = range(self.L)
+        by_pair = {
+            "transverse_correlations": self.transverse,
+            "mutual_information": self.mutual_information,
+        }
+        return {
+            name: np.array([[[of(v, i, j) for j in sites] for i in sites] for v in vectors])
+            for name, of in by_pair.items()
+        } | {
+            "sz_matrix_elements": np.einsum("ms,sj,ns->jmn", vectors, self.spins, vectors),
+            "number_entropy": np.array(list(map(self.number_entropy, vectors))),
+        }
+
 
 def assert_nearest_levels(energies, levels, target, nev, tol=1e-10):
     """`energies` are the `nev` of `levels` nearest the target, with the right multiplicities.

@@ -1,6 +1,7 @@
 """Results files with made-up values, written by the real writer."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +24,9 @@ def open_writer(path, line):
     return writer, settings.campaign
 
 
-def made_up(campaign, point, index, r=0.5, S=1.0, z2=0.25):
+def made_up(campaign, point, index, r=0.5, S=1.0, z2=0.25, **others):
     nev, chain = campaign.physics.nev, campaign.chain(point, index)
-    return Sample(
+    plain = Sample(
         **{"L": point.L, "h": point.h, "epsilon": point.epsilon, "index": index},
         **{"e_min": -1.0, "e_max": 1.0, "target": 0.0, "matvecs": 7, "seconds": 0.1},
         fields=chain.fields,
@@ -38,6 +39,7 @@ def made_up(campaign, point, index, r=0.5, S=1.0, z2=0.25):
         magnetization=np.zeros((nev, point.L)),
         method="dense",
     )
+    return replace(plain, **others)
 
 
 def write(path, line, values=lambda point, index: {}):

@@ -17,6 +17,7 @@ from slepc_mbl.campaign import Point
 
 SMALL = "-mbl_L 6 -eps_nev 4"
 FIGURES = ("entropy", "gap_ratio", "twist", "twist_thermal", "twist_localized", "crossings")
+FIGURES += ("collapse", "delta_min", "r_distribution", "S_distribution")
 
 
 @pytest.fixture
@@ -219,6 +220,18 @@ def test_exponents():
         assert abs(found[key].value - exponent) < 4 * found[key].error < 0.02
 
 
+def test_local_exponents_follow_a_power_that_steepens():
+    def means(L, _h):
+        return 0.5, 1, math.exp(-0.03 * math.log(math.comb(L, L // 2)) ** 2)
+
+    every = family(means, noise=0.001).exponents(local=True)
+    found = [each for each in every if (each.quantity, each.h) == ("z2", 2)]
+    assert [each.lengths for each in found] == [(12, 14), (14, 16), (16, 18)]
+    for each in found:
+        expected = -0.03 * sum(math.log(math.comb(L, L // 2)) for L in each.lengths)
+        assert abs(each.estimate.value - expected) < 4 * each.estimate.error < 0.002
+
+
 def test_command_writes_everything_without_petsc_or_mpi():
     def values(point, index):
         return dict(
@@ -228,7 +241,12 @@ def test_command_writes_everything_without_petsc_or_mpi():
     write("a.h5", "-eps_nev 4 -mbl_L 12:16:2 -mbl_h 2:6:1 -mbl_samples 3", values)
     blocked = "import sys, runpy; sys.modules.update(petsc4py=None, slepc4py=None, mpi4py=None)"
     output = python(
-        ["-c", f"{blocked}; runpy.run_module('slepc_mbl.analyze', run_name='__main__')", "a.h5"]
+        [
+            "-c",
+            f"{blocked}; runpy.run_module('slepc_mbl.analyze', run_name='__main__')",
+            "a.h5",
+            "--plain",
+        ]
     )
     assert "h_c1(L=13)" in output
     assert float(table("crossings")[0]["h_c"]) == pytest.approx(5 - 20 / 13)

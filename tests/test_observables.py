@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
+from launch import run, slow
 from oracle import Oracle
 from strategies import chains
 
+from slepc_mbl import load
 from slepc_mbl.observables import EXTRAS, diagonal, entanglement
 from slepc_mbl.observables.eigenstates import Eigenstates
 from slepc_mbl.observables.levels import gap_ratios
@@ -20,6 +23,8 @@ def test_every_observable_matches_oracle_on_random_states(chain):
     def close(actual, expected):
         np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-12)
 
+    for name, expected in oracle.newer_extras(vectors).items():
+        close(found[name], expected)
     for k, vector in enumerate(vectors):
         p, means = vector**2, oracle.magnetization(vector)
         close(entanglement.entropy(states, L // 2)[k], oracle.entropy(vector))
@@ -35,6 +40,22 @@ def test_every_observable_matches_oracle_on_random_states(chain):
             close(
                 found["kl_divergence"][k - 1], vectors[k - 1] ** 2 @ np.log(vectors[k - 1] ** 2 / p)
             )
+
+
+@pytest.mark.petsc
+@pytest.mark.parametrize("ranks", [slow(2), 3])
+def test_extras_of_a_sample_that_ranks_share(ranks):
+    model = "-mbl_L 5,11 -mbl_j2 0.4 -eps_nev 5 -mbl_solver chebyshev -mbl_observables all"
+    run(f"{model} -mbl_ranks_per_sample {ranks} -mbl_output a.h5", ranks)
+    samples = load("a.h5")
+    assert len(samples) == 2
+    for sample in samples:
+        oracle = Oracle(sample.fields, couplings=sample.couplings)
+        for name, expected in oracle.newer_extras(oracle.nearest(5)[1]).items():
+            known = (
+                np.abs if name == "sz_matrix_elements" else np.asarray
+            )  # a vector's sign is free
+            np.testing.assert_allclose(known(sample.observables[name]), known(expected), atol=1e-9)
 
 
 def test_gap_ratios():

@@ -32,7 +32,7 @@ def test_every_format_opens_whole(version):
         np.testing.assert_allclose(
             sample.vectors @ oracle.matrix(), sample.energies[:, None] * sample.vectors, atol=1e-12
         )
-        assert len(sample.observables) == 5 and sample.scheme == ""
+        assert len(sample.observables) == {1: 5, 2: 9}[version] and sample.scheme == ""
         np.testing.assert_allclose(sample.observables["entropy_profile"][:, 2], sample.entropy)
     with h5py.File(path) as file:
         assert file.attrs["format_version"] == version and "spin-1/2" in file.attrs["conventions"]
@@ -44,7 +44,8 @@ def test_format_1_resumes_and_extends():
     shutil.copy(ROOT / "tests" / "data" / "format-1.h5", "a.h5")
     before = list(load("a.h5"))
     options = "-mbl_L 6 -mbl_h 2 -eps_nev 4 -mbl_observables all -mbl_save_vectors -mbl_output a.h5"
-    assert "2 of 2 samples are already there" in run(f"{options} -mbl_samples 2")
+    output = run(f"{options} -mbl_samples 2")
+    assert "2 of 2 samples are already there" in output and "begun with fewer extras" in output
     run(f"{options} -mbl_samples 2 -mbl_L 6,12 -mbl_solver chebyshev")
     after = list(load("a.h5"))
     assert [sample.scheme for sample in after] == [""] * 2 + ["chebyshev, double"] * 2

@@ -15,15 +15,15 @@ from slepc_mbl.analysis.fits import Misfit, fit_polynomial, rising_roots
 # The sign of (longer chain − shorter chain) on the localized side.
 DIRECTIONS = {"z2": 1, "r": -1, "S/L": -1}
 _DEGREE = 3
-_WIDEST = 0.45  # of the crossing's h: one cubic can't follow a whole sigmoid
+WIDEST = 0.45  # of the crossing's h: one cubic can't follow a whole sigmoid
 _FEWEST_IN_WIDEST = 6
 _NARROWING = 0.85  # from one window's number of points to the next one's
 _WINDOWS_TO_POOL = 4
-_HOLDS = 0.1  # the least chance of its χ² at which a window holds
+HOLDS = 0.1  # the least chance of its χ² at which a window holds
 _LAST_RESORT = 0.002  # the same, if none does; chance alone must rarely cost a crossing
 _SIGNIFICANCE = 2.0
 _MOST_MISSES = 0.16  # of the resamplings
-_UNKNOWN = Estimate(math.nan, math.nan)
+UNKNOWN = Estimate(math.nan, math.nan)
 
 Window = tuple[float, float] | None
 Pair = tuple[Curve, Curve]  # of the shorter chain, and of the longer
@@ -51,7 +51,7 @@ class _Meeting(NamedTuple):
     misfit: Misfit
 
 
-class _NoCrossing(Exception):
+class NoCrossing(Exception):
     pass
 
 
@@ -71,9 +71,7 @@ def _changes_order(offsets: np.ndarray, scores: np.ndarray) -> bool:
 def _locate(shared: np.ndarray, scores: np.ndarray) -> float:
     """Roughly where the difference changes sign, if it does so beyond its noise."""
     if len(shared) <= _DEGREE:
-        raise _NoCrossing(
-            f"needs {_DEGREE + 1} values of h with 2 samples or more for both lengths"
-        )
+        raise NoCrossing(f"needs {_DEGREE + 1} values of h with 2 samples or more for both lengths")
     wrong_sign = [
         (np.maximum(scores[:cut], 0) ** 2).sum() + (np.minimum(scores[cut:], 0) ** 2).sum()
         for cut in range(1, len(shared))
@@ -81,7 +79,7 @@ def _locate(shared: np.ndarray, scores: np.ndarray) -> float:
     cut = 1 + int(np.argmin(wrong_sign))
     centre = float(shared[cut - 1 : cut + 1].mean())
     if not _changes_order(shared - centre, scores):
-        raise _NoCrossing("no crossing: the curves don't change order beyond their errors")
+        raise NoCrossing("no crossing: the curves don't change order beyond their errors")
     return centre
 
 
@@ -112,30 +110,38 @@ def _holding(curves: Pair, direction: int, centre: float, reaches: list[float]) 
     """The widest window whose fits hold, and the next narrower ones."""
     meetings = [_meet(curves, direction, centre, reach, _DEGREE) for reach in reaches]
     tested = [each for each in meetings if each.misfit.dof]
-    for least_chance in (_HOLDS, _LAST_RESORT):
+    for least_chance in (HOLDS, _LAST_RESORT):
         for first, meeting in enumerate(tested):
             if meeting.misfit.chance > least_chance:
                 return tested[first:][:_WINDOWS_TO_POOL]
     if meetings[-1].misfit.dof:
-        raise _NoCrossing(f"no fit holds: cubics miss the means. Add values of h near {centre:g}")
+        raise NoCrossing(f"no fit holds: cubics miss the means. Add values of h near {centre:g}")
     # Four points can't test a cubic, so its distance from a parabola stands in for the test.
     return [meetings[-1], _meet(curves, direction, centre, reaches[-1], _DEGREE - 1)]
 
 
+def usable(curve: Curve, window: Window) -> Curve:
+    low, high = window or (-math.inf, math.inf)
+    return curve.where((curve.error > 0) & (low <= curve.x) & (curve.x <= high))
+
+
+def rough_crossing(curves: Pair, direction: int) -> float:
+    return _locate(*_scores(curves, direction))
+
+
 def _cross(short: Curve, long: Curve, direction: int, window: Window) -> _Meeting:
     """The resamplings take the windows in turn, so that their spread includes that choice."""
-    low, high = window or (-math.inf, math.inf)
-    short, long = (c.where((c.error > 0) & (low <= c.x) & (c.x <= high)) for c in (short, long))
+    short, long = usable(short, window), usable(long, window)
     shared, scores = _scores((short, long), direction)
     centre = _locate(shared, scores)
-    reaches = _reaches(shared - centre, scores, math.inf if window else _WIDEST * centre)
+    reaches = _reaches(shared - centre, scores, math.inf if window else WIDEST * centre)
     meetings = [
         each
         for each in _holding((short, long), direction, centre, reaches)
         if not math.isnan(each.roots[0]) and np.isnan(each.roots).mean() <= _MOST_MISSES
     ]
     if not meetings:
-        raise _NoCrossing("no crossing: the cubic fits don't meet reliably")
+        raise NoCrossing("no crossing: the cubic fits don't meet reliably")
     roots = np.array([each.roots for each in meetings])
     draws = np.arange(roots.shape[1])
     pooled = roots[draws % len(roots), draws]
@@ -146,7 +152,7 @@ def _cross(short: Curve, long: Curve, direction: int, window: Window) -> _Meetin
 def _extrapolate(quantity: str, order: int, crossings: list[Crossing]) -> Crossing:
     found = [crossing for crossing in crossings if crossing.status == "ok"]
     if len(found) < 2:
-        return Crossing(quantity, order, math.inf, _UNKNOWN, "needs crossings at 2 lengths")
+        return Crossing(quantity, order, math.inf, UNKNOWN, "needs crossings at 2 lengths")
     values = np.array([[crossing.estimate.value, *crossing.resampled] for crossing in found])
     weights = [1 / max(crossing.estimate.error, 1e-12) for crossing in found]
     complete = values[:, np.isfinite(values).all(axis=0)]
@@ -155,7 +161,7 @@ def _extrapolate(quantity: str, order: int, crossings: list[Crossing]) -> Crossi
     # Neighbouring crossings share a curve, so χ² needs their covariance.
     inverse = np.linalg.pinv(np.cov(misses[1:].T), 1e-10, hermitian=True)
     misfit = Misfit(float(misses[0] @ inverse @ misses[0]) * (len(found) > 2), len(found) - 2)
-    widening = math.sqrt(misfit.chi2 / misfit.dof) if misfit.chance < _HOLDS else 1.0
+    widening = math.sqrt(misfit.chi2 / misfit.dof) if misfit.chance < HOLDS else 1.0
     estimate = Estimate(line[0, 0], widening * spread(line[0, 1:]))
     return Crossing(quantity, order, math.inf, estimate, slope=line[1, 0], misfit=misfit)
 
@@ -174,8 +180,8 @@ def find_crossings(family: Family, window: Window = None) -> list[Crossing]:
                     )
                     found = Crossing(quantity, order, L, Estimate(roots[0], spread(roots[1:])))
                     series.append(found._replace(resampled=roots[1:], window=used, misfit=misfit))
-                except _NoCrossing as reason:
-                    series.append(Crossing(quantity, order, L, _UNKNOWN, str(reason)))
+                except NoCrossing as reason:
+                    series.append(Crossing(quantity, order, L, UNKNOWN, str(reason)))
             if series:
                 results += [*series, _extrapolate(quantity, order, series)]
     return results

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slepc_mbl.analysis.averages import Ensemble, Estimate
+from slepc_mbl.analysis.controls import CONTROLLED
 
 
 class Curve(NamedTuple):
@@ -17,15 +18,20 @@ class Curve(NamedTuple):
     error: np.ndarray
     ensembles: list[Ensemble]
     quantity: str
+    plain: bool  # its means are not the controlled ones, even where those exist
 
     def resampled(self) -> np.ndarray:
         """Shape (points, resamplings)."""
-        base = _BASE.get(self.quantity, self.quantity)
-        return np.array([_derive(self.quantity, e, e.resampled(base)) for e in self.ensembles])
+        return np.array(
+            [
+                _derive(self.quantity, e, e.resampled(_source(self.quantity, e, self.plain)))
+                for e in self.ensembles
+            ]
+        )
 
     def where(self, keep: np.ndarray) -> Curve:
         kept = [ensemble for ensemble, flag in zip(self.ensembles, keep, strict=True) if flag]
-        return Curve(self.x[keep], self.y[keep], self.error[keep], kept, self.quantity)
+        return self._replace(x=self.x[keep], y=self.y[keep], error=self.error[keep], ensembles=kept)
 
 
 class Exponent(NamedTuple):
@@ -33,9 +39,15 @@ class Exponent(NamedTuple):
     against: str
     h: float
     estimate: Estimate
+    lengths: tuple[int, int]  # the shortest and the longest in the fit
 
 
 _BASE = {"S/L": "S", "1-z2": "z2"}
+
+
+def _source(quantity: str, ensemble: Ensemble, plain: bool) -> str:
+    base = _BASE.get(quantity, quantity)
+    return CONTROLLED[base] if not plain and CONTROLLED.get(base) in ensemble.names else base
 
 
 def _derive(quantity: str, ensemble: Ensemble, base: np.ndarray) -> np.ndarray:
@@ -44,48 +56,58 @@ def _derive(quantity: str, ensemble: Ensemble, base: np.ndarray) -> np.ndarray:
     )
 
 
-def _curve(ensembles: list[Ensemble], quantity: str, against: str) -> Curve:
+def _curve(ensembles: list[Ensemble], quantity: str, against: str, plain: bool) -> Curve:
     x, y, error = [], [], []
     for ensemble in ensembles:
-        mean, spread = ensemble.estimate(_BASE.get(quantity, quantity))
+        mean, spread = ensemble.estimate(_source(quantity, ensemble, plain))
         value, moved = _derive(quantity, ensemble, np.array([mean, mean + spread]))
         x.append(ensemble.dimension if against == "n" else getattr(ensemble.point, against))
         y.append(value)
         error.append(abs(moved - value))
-    curve = Curve(np.array(x, float), np.array(y), np.array(error), ensembles, quantity)
+    curve = Curve(np.array(x, float), np.array(y), np.array(error), ensembles, quantity, plain)
     return curve.where(np.isfinite(curve.y))
 
 
 class Family:
     """Finished ensembles with the same energy density, or the same absolute target."""
 
-    def __init__(self, ensembles: list[Ensemble]) -> None:
-        self._ensembles = ensembles
+    def __init__(self, ensembles: list[Ensemble], plain: bool = False) -> None:
+        self.ensembles, self._plain = ensembles, plain
         self.epsilon, self.target = ensembles[0].point.epsilon, ensembles[0].point.target
 
     def against_h(self, quantity: str) -> dict[int, Curve]:
         return {
-            L: _curve([e for e in self._ensembles if e.point.L == L], quantity, "h")
-            for L in sorted({e.point.L for e in self._ensembles})
+            L: _curve([e for e in self.ensembles if e.point.L == L], quantity, "h", self._plain)
+            for L in sorted({e.point.L for e in self.ensembles})
         }
 
     def against_size(self, quantity: str, size: str) -> dict[float, Curve]:
         """`size` is "L" or "n"."""
         return {
-            h: _curve([e for e in self._ensembles if e.point.h == h], quantity, size)
-            for h in sorted({e.point.h for e in self._ensembles if e.point.h is not None})
+            h: _curve([e for e in self.ensembles if e.point.h == h], quantity, size, self._plain)
+            for h in sorted({e.point.h for e in self.ensembles if e.point.h is not None})
         }
 
-    def exponents(self) -> Iterator[Exponent]:
-        """|z|² falls as a power of n if thermal, and 1 − |z|² as a power of L if localized."""
+    def exponents(self, local: bool = False) -> Iterator[Exponent]:
+        """|z|² falls as a power of n if thermal, and 1 − |z|² as a power of L if localized.
+
+        A `local` exponent is that between two neighbouring lengths.
+        """
         for quantity, size in (("z2", "n"), ("1-z2", "L")):
             for h, curve in self.against_size(quantity, size).items():
                 curve = curve.where((curve.y > 0) & (curve.error > 0))
-                if len(set(curve.x)) >= 2:
-                    values = np.column_stack((curve.y, curve.resampled()))
-                    logs = np.log(np.maximum(values, 1e-300))
-                    slopes = np.polyfit(np.log(curve.x), logs, 1, w=curve.y / curve.error)[0]
-                    yield Exponent(quantity, size, h, Estimate(slopes[0], spread(slopes[1:])))
+                places = np.arange(len(curve.x))
+                pairs = (curve.where(np.isin(places, (at, at + 1))) for at in places)
+                for part in pairs if local else [curve]:
+                    if len(set(part.x)) >= 2:
+                        ends = part.ensembles[0].point.L, part.ensembles[-1].point.L
+                        yield Exponent(quantity, size, h, _power(part), ends)
+
+
+def _power(curve: Curve) -> Estimate:
+    logs = np.log(np.maximum(np.column_stack((curve.y, curve.resampled())), 1e-300))
+    slopes = np.polyfit(np.log(curve.x), logs, 1, w=curve.y / curve.error)[0]
+    return Estimate(slopes[0], spread(slopes[1:]))
 
 
 def spread(resampled: np.ndarray) -> float:
@@ -94,11 +116,11 @@ def spread(resampled: np.ndarray) -> float:
     return float(np.ptp(np.percentile(finite, (15.87, 84.13))) / 2) if len(finite) else math.nan
 
 
-def families(ensembles: list[Ensemble]) -> list[Family]:
+def families(ensembles: list[Ensemble], plain: bool) -> list[Family]:
     by_energy: dict[tuple[object, object], list[Ensemble]] = {}
     for ensemble in ensembles:
         if ensemble.samples and ensemble.point.h is not None:
             by_energy.setdefault((ensemble.point.epsilon, ensemble.point.target), []).append(
                 ensemble
             )
-    return [Family(members) for members in by_energy.values()]
+    return [Family(members, plain) for members in by_energy.values()]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
+from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.curves import Curve
 
 
@@ -24,16 +25,20 @@ class Misfit(NamedTuple):
         return Misfit(self.chi2 + other.chi2, self.dof + other.dof)
 
 
+def misfit_of(scores: np.ndarray, ensembles: list[Ensemble], parameters: int) -> Misfit:
+    """Errors from a few samples are rough themselves, so scores follow Student's distribution."""
+    freedom = np.array([ensemble.samples - 1 for ensemble in ensembles])
+    normal = special.ndtri(np.maximum(special.stdtr(freedom, -np.abs(scores)), 1e-300))
+    return Misfit(float(normal @ normal), len(scores) - parameters)
+
+
 def fit_polynomial(curve: Curve, centre: float, degree: int) -> tuple[np.ndarray, Misfit]:
     """Coefficients in x − centre: a column for the means, then one for each resampling."""
     values, errors = np.column_stack((curve.y, curve.resampled())), curve.error
     powers = polynomial.polyvander(curve.x - centre, degree)
     coefficients = np.linalg.pinv(powers / errors[:, None]) @ (values / errors[:, None])
-    scores = np.abs(curve.y - powers @ coefficients[:, 0]) / errors
-    # Errors from a few samples are rough themselves, so scores follow Student's distribution.
-    freedom = np.array([ensemble.samples - 1 for ensemble in curve.ensembles])
-    normal = special.ndtri(np.maximum(special.stdtr(freedom, -scores), 1e-300))
-    return coefficients, Misfit(float(normal @ normal), len(scores) - degree - 1)
+    scores = (curve.y - powers @ coefficients[:, 0]) / errors
+    return coefficients, misfit_of(scores, curve.ensembles, degree + 1)
 
 
 def rising_roots(coefficients: np.ndarray, low: float, high: float) -> np.ndarray:

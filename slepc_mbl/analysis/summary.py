@@ -1,18 +1,21 @@
-"""Results as text and as CSV."""
+"""Results as text."""
 
 from __future__ import annotations
 
-import csv
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from slepc_mbl.analysis.averages import DAMAGED, QUANTITIES, Ensemble, Estimate
-from slepc_mbl.analysis.crossings import Crossing
-from slepc_mbl.analysis.curves import Family
-from slepc_mbl.analysis.files import replacing
+from slepc_mbl.analysis.averages import QUANTITIES, Ensemble, Estimate
+from slepc_mbl.analysis.controls import CONTROLLED
+from slepc_mbl.analysis.merging import DAMAGED
+from slepc_mbl.analysis.quantities import ROUNDING, SCALARS
 
+if TYPE_CHECKING:
+    from slepc_mbl.analysis.findings import Findings
+
+_CLEAR_OF_ERRORS = 10
 _REASONS_TO_PRINT = 3
 _MOST_DECIMALS = 7
 
@@ -33,18 +36,17 @@ def _aligned(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(f"{c!s:>{w}}" for c, w in zip(row, widths, strict=True)) for row in rows]
 
 
-def energy_label(epsilon: float | None, target: float | str | None) -> str:
-    return f"epsilon={epsilon}" if target is None else f"target={target}"
-
-
-def summary_lines(ensembles: list[Ensemble]) -> list[str]:
+def summary_lines(ensembles: list[Ensemble], plain: bool = True) -> list[str]:
+    held = not plain and any(CONTROLLED["S"] in ensemble.names for ensemble in ensembles)
+    names = [CONTROLLED.get(name, name) if held else name for name in QUANTITIES]
     rows: list[Sequence[object]] = [("L", "h", "epsilon", "samples", "r", "S", "|z|^2")]
     for ensemble in ensembles:
         L, h, epsilon, target = ensemble.point
         energy = epsilon if target is None else f"E={target}"
-        means = (_shown(ensemble.estimate(quantity)) for quantity in QUANTITIES)
+        means = (_shown(ensemble.estimate(name)) for name in names)
         rows.append((L, "-" if h is None else h, energy, ensemble.samples, *means))
-    return _aligned(rows)
+    remark = "S and |z|^2 are controlled means, which have smaller errors. --plain turns that off."
+    return _aligned(rows) + [remark] * held
 
 
 def failure_lines(ensembles: list[Ensemble], with_reasons: bool) -> list[str]:
@@ -80,12 +82,31 @@ def coverage_lines(ensembles: list[Ensemble], pair_counts: set[int]) -> list[str
     return lines
 
 
-def crossing_lines(family: Family, crossings: list[Crossing]) -> list[str]:
-    title = f"Crossings at {energy_label(family.epsilon, family.target)}"
-    if not crossings:
+def _is_near_its_error(ensemble: Ensemble, name: str) -> bool:
+    order = SCALARS[name].typical_order
+    floor = max((_CLEAR_OF_ERRORS * ensemble.residual) ** order, _CLEAR_OF_ERRORS**2 * ROUNDING)
+    return ensemble.estimate(name).value < floor
+
+
+def accuracy_lines(ensembles: list[Ensemble]) -> list[str]:
+    """A typical mean is one of logarithms, so errors in tiny values weigh heavily."""
+    lines = []
+    for name in (name for name, quantity in SCALARS.items() if quantity.typical_order):
+        if points := [each.point for each in ensembles if _is_near_its_error(each, name)]:
+            lines.append(
+                f"Note: {name} is as small as the solver's errors at {len(points)} point(s), such "
+                f"as {points[0]}, so it may be too high there. A lower -eps_tol helps, down to "
+                "values of 1e-14."
+            )
+    return lines
+
+
+def crossing_lines(findings: Findings) -> list[str]:
+    title = f"Crossings at {findings.label}"
+    if not findings.crossings:
         return [f"{title}: none, as they need two lengths that differ by 2 or 4."]
     lines = [f"{title}, with bootstrap errors:"]
-    for crossing in crossings:
+    for crossing in findings.crossings:
         name = f"h_c{crossing.order}(L={crossing.L:g})"
         found = _shown(crossing.estimate) if crossing.status == "ok" else crossing.status
         if crossing.window is not None:
@@ -94,46 +115,12 @@ def crossing_lines(family: Family, crossings: list[Crossing]) -> list[str]:
     return lines
 
 
-def _write(path: Path, header: str, rows: Iterable[Sequence[object]]) -> None:
-    with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(header.split(","))
-        writer.writerows(["nan" if cell is None else cell for cell in row] for row in rows)
-
-
-def write_csv_files(
-    folder: Path, ensembles: list[Ensemble], crossings: dict[Family, list[Crossing]]
-) -> None:
-    _write(
-        folder / "summary.csv",
-        "L,h,epsilon,samples,r,r_err,S,S_err,z2,z2_err,failed,pending,n,target",
-        (
-            (
-                *(e.point.L, e.point.h, e.point.epsilon, e.samples),
-                *(number for quantity in QUANTITIES for number in e.estimate(quantity)),
-                *(len(e.failures), e.pending, e.dimension, e.point.target),
-            )
-            for e in ensembles
-        ),
-    )
-    _write(
-        folder / "crossings.csv",
-        "quantity,order,L,h_c,h_c_err,status,epsilon,target,h_low,h_high,chi2,dof",
-        (
-            (
-                *(c.quantity, c.order, f"{c.L:g}", *c.estimate, c.status),
-                *(family.epsilon, family.target, *(c.window or (None, None)), *c.misfit),
-            )
-            for family, found in crossings.items()
-            for c in found
-        ),
-    )
-    _write(
-        folder / "exponents.csv",
-        "quantity,against,h,exponent,exponent_err,epsilon,target",
-        (
-            (e.quantity, e.against, e.h, *e.estimate, family.epsilon, family.target)
-            for family in crossings
-            for e in family.exponents()
-        ),
-    )
+def collapse_lines(findings: Findings) -> list[str]:
+    lines = [f"Collapse onto a curve of (h - h_c) L^(1/nu), at {findings.label}:"]
+    for each in findings.collapses:
+        parts = [each.status] * (each.status != "ok")
+        if each.window is not None:
+            fit = "chi^2 = {:.0f} for {:g} degrees of freedom".format(*each.misfit)
+            parts[:0] = [f"h_c = {_shown(each.h_c)}", f"nu = {_shown(each.nu)}", f"({fit})"]
+        lines.append(f"  {each.quantity:4} {'   '.join(parts)}")
+    return lines

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from slepc_mbl.analysis.averages import merge
+from slepc_mbl.analysis.merging import merge
 from slepc_mbl.analysis.summary import failure_lines, summary_lines
 from slepc_mbl.campaign import Campaign, Physics
 from slepc_mbl.ensemble.plan import Phase

@@ -5,16 +5,35 @@ from __future__ import annotations
 import os
 import pkgutil
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
-from slepc_mbl.errors import InputError, numpy_mismatch
+from slepc_mbl.errors import InputError, import_trouble
 from slepc_mbl.machine.gpus import count_gpus, petsc_defaults
 from slepc_mbl.machine.launcher import place_in_launch
 from slepc_mbl.machine.ranks import from_root, place_on_node
+from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.settings import Settings, settings_from
 from slepc_mbl.options.sources import as_arguments, gather_options
-from slepc_mbl.options.table import OPTIONS, help_text
+from slepc_mbl.options.table import OPTIONS, help_text, parse_option
+from slepc_mbl.storage.resuming import meaning_of_all
+
+
+def _settings_that_resume(options: dict[str, str]) -> Settings:
+    """`-mbl_observables all` has grown, and the command that began a file must still resume it."""
+    output, extras = parse_option(options, "mbl_output"), None
+    if output and parse_option(options, "mbl_observables") == tuple(EXTRAS):
+        extras = meaning_of_all(Path(os.path.expanduser(output)))
+    if extras is None:
+        return settings_from(options)
+    settings = settings_from(options | {"mbl_observables": extras})
+    notice = (
+        f"{output} was begun with fewer extras, and keeps to those: {extras}. For all of today's, "
+        "choose another -mbl_output."
+    )
+    return replace(settings, notices=(*settings.notices, notice))
 
 
 def read_settings(arguments: Sequence[str]) -> Settings | None:
@@ -32,7 +51,7 @@ def read_settings(arguments: Sequence[str]) -> Settings | None:
         if "help" in options or options.get("h") == "":
             print(help_text())
             return None
-        return settings_from(options)
+        return _settings_that_resume(options)
 
     return from_root(world, read)
 
@@ -68,7 +87,7 @@ def start_petsc(settings: Settings) -> None:
         from petsc4py import PETSc
         from slepc4py import SLEPc  # noqa: F401
     except (ImportError, ValueError) as error:
-        if message := numpy_mismatch(error):
+        if message := import_trouble(error):
             raise InputError(message) from None
         if not isinstance(error, ImportError):
             raise

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 DISTRIBUTIONS = ("uniform", "gaussian", "quasiperiodic")
-_INVERSE_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+INVERSE_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 def _uniform(key: str, count: int) -> np.ndarray:
@@ -29,5 +29,5 @@ def draw_fields(seed: int, L: int, h: float, distribution: str, index: int) -> n
         return h * (2 * uniform - 1)
     if distribution == "gaussian":
         return h * np.array([NormalDist().inv_cdf(value) for value in uniform])
-    turns = [_INVERSE_GOLDEN_RATIO * site + uniform[0] for site in range(1, L + 1)]
+    turns = [INVERSE_GOLDEN_RATIO * site + uniform[0] for site in range(1, L + 1)]
     return h * np.array([math.cos(2 * math.pi * turn) for turn in turns])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slepc_mbl.observables import diagonal, entanglement
+from slepc_mbl.observables import diagonal, entanglement, site_pairs
 from slepc_mbl.observables.eigenstates import Eigenstates
 
 
@@ -29,4 +29,12 @@ EXTRAS = {
     "kl_divergence": Extra(
         diagonal.kl_divergences, lambda nev, L, up: (nev - 1,), needs_small_amplitudes=True
     ),
+    "transverse_correlations": Extra(
+        site_pairs.transverse_correlations, lambda nev, L, up: (nev, L, L)
+    ),
+    "mutual_information": Extra(site_pairs.mutual_information, lambda nev, L, up: (nev, L, L)),
+    "sz_matrix_elements": Extra(
+        diagonal.sz_matrix_elements, lambda nev, L, up: (L, nev, nev), needs_small_amplitudes=True
+    ),
+    "number_entropy": Extra(diagonal.number_entropy, lambda nev, L, up: (nev,)),
 }

@@ -13,6 +13,11 @@ from slepc_mbl.observables.eigenstates import Eigenstates
 _CHUNK_ROWS = 1024
 
 
+def entropy_of(probabilities: np.ndarray) -> np.ndarray:
+    """Over the last axis. Rounding may have left them a little outside [0, 1]."""
+    return special.entr(np.clip(probabilities, 0.0, 1.0)).sum(axis=-1) + 0.0  # never −0
+
+
 def _chunks(eigenstates: Eigenstates) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Basis states and their probabilities; at least one chunk, so that sums get their shape."""
     for first in range(0, max(1, len(eigenstates.states)), _CHUNK_ROWS):
@@ -50,6 +55,26 @@ def connected_correlations(eigenstates: Eigenstates) -> np.ndarray:
     L, means = eigenstates.L, magnetization(eigenstates)
     pairs = _expectation(eigenstates, lambda sz: (sz[:, :, None] * sz[:, None]).reshape(-1, L * L))
     return pairs.reshape(-1, L, L) - means[:, :, None] * means[:, None]
+
+
+def number_entropy(eigenstates: Eigenstates) -> np.ndarray:
+    """That of the number of up spins in the first half of the sites."""
+    half = eigenstates.L // 2
+
+    def has_count(sz: np.ndarray) -> np.ndarray:
+        return (sz[:, :half] > 0).sum(axis=1, keepdims=True) == np.arange(half + 1)
+
+    return entropy_of(_expectation(eigenstates, has_count))
+
+
+def sz_matrix_elements(eigenstates: Eigenstates) -> np.ndarray:
+    vectors, L = eigenstates.vectors, eigenstates.L
+    elements = np.zeros((L, len(vectors), len(vectors)))
+    for first in range(0, len(eigenstates.states), _CHUNK_ROWS):
+        rows = slice(first, first + _CHUNK_ROWS)
+        for total, sz in zip(elements, spins(eigenstates.states[rows], L).T, strict=True):
+            total += vectors[:, rows] * sz @ vectors[:, rows].T
+    return eigenstates.sum(elements)
 
 
 def participation_entropies(eigenstates: Eigenstates) -> np.ndarray:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import special
 
 from slepc_mbl.model.basis import popcount
+from slepc_mbl.observables.diagonal import entropy_of
 from slepc_mbl.observables.eigenstates import Eigenstates
 
 _BATCH_ENTRIES = 1 << 15  # small blocks go to LAPACK many at a time
@@ -44,7 +44,7 @@ def _schmidt_weights(eigenstates: Eigenstates, cut: int) -> np.ndarray:
 
 
 def entropy(eigenstates: Eigenstates, cut: int) -> np.ndarray:
-    return special.entr(_schmidt_weights(eigenstates, cut)).sum(axis=1) + 0.0  # never −0
+    return entropy_of(_schmidt_weights(eigenstates, cut))
 
 
 def entropy_profile(eigenstates: Eigenstates) -> np.ndarray:

@@ -139,7 +139,7 @@ def settings_from(given: Mapping[str, str]) -> Settings:
         ignored = [name for name in idle if name in given]
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
     if request.needs_small_amplitudes and request.tol > DEFAULT_TOL:
-        names = " and ".join(
+        names = ", ".join(
             name for name in request.observables if EXTRAS[name].needs_small_amplitudes
         )
         notices.append(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,22 @@ import numpy as np
 from slepc_mbl.campaign import Campaign, Physics, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.storage.reader import Results
+from slepc_mbl.storage.schema import open_results
 
 _OPTION_OF = {"sector": "-mbl_sz", "nev": "-eps_nev"}
+_ALL_IN_EARLIER_RELEASES = (
+    "participation,entropy_profile,entanglement_spectrum,correlations,kl_divergence",
+)
+
+
+def meaning_of_all(path: Path) -> str | None:
+    """The extras of a file that an earlier release began with `-mbl_observables all`."""
+    if not os.path.isfile(path):
+        return None
+    with suppress(InputError, OSError), open_results(path) as file:  # the writer will say why
+        if (stored := file.attrs["observables"]) in _ALL_IN_EARLIER_RELEASES:
+            return str(stored)
+    return None
 
 
 def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:

@@ -1,0 +1,135 @@
+"""Merge results files into ensembles, and reduce each sample to its means on the way."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from slepc_mbl.analysis.averages import QUANTITIES, Ensemble, Profile, estimate_from, finite_mean
+from slepc_mbl.analysis.geometry import pairs_at, site_distances
+from slepc_mbl.analysis.quantities import PROFILES, ROUNDING, SCALARS, Quantity
+from slepc_mbl.campaign import GIVEN_FIELDS, Point
+from slepc_mbl.storage.reader import Results
+from slepc_mbl.storage.schema import point_order, sample_columns
+
+DAMAGED = "Its bytes in the file are damaged: they fail their checksum."
+
+
+def _within_samples(quantity: Quantity, known: dict[str, Any]) -> np.ndarray:
+    values = quantity.of(known)
+    values = np.log(np.maximum(values, ROUNDING)) if quantity.typical_order else values
+    return finite_mean(values.reshape(len(values), -1), axis=1)
+
+
+class _Tally:
+    """What is kept of the samples of one point. Files may differ in the extras that they hold."""
+
+    def __init__(self, point: Point, everything: bool) -> None:
+        self._point = point
+        self._wanted = SCALARS | PROFILES if everything else {n: SCALARS[n] for n in QUANTITIES}
+        self._batches: list[dict[str, np.ndarray]] = []  # of the scalars
+        self._curves: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._axes: dict[str, np.ndarray] = {}
+        self._fields, self._residuals, self._degenerate = [np.empty((0, point.L))], [np.empty(0)], 0
+
+    def read(self, results: Results, indices: np.ndarray, on_damage: Callable[[int], None]) -> None:
+        L = self._point.L
+        distances, held = site_distances(results.physics, L), sample_columns(results.physics, L)
+        shared = {"L": L, "farthest": pairs_at(distances, distances.max())}
+        offered = held.keys() | shared.keys()
+        usable = {name: each for name, each in self._wanted.items() if offered >= set(each.needs)}
+        needs = {"fields", "residuals"}.union(*(each.needs for each in usable.values()))
+        for _, rows in results.batches(self._point, [*needs & held.keys()], indices, on_damage):
+            self._batches.append({})
+            for name, quantity in usable.items():
+                if quantity.against:
+                    self._axes[name], curves = quantity.of(rows | shared)
+                    self._curves[name].append(curves)
+                else:
+                    self._batches[-1][name] = _within_samples(quantity, rows | shared)
+            self._fields.append(rows["fields"])
+            self._residuals.append(rows["residuals"].mean(axis=1))
+            self._degenerate += int(np.isnan(rows["gap_ratios"]).any(axis=1).sum())
+
+    def ensemble(self, dimension: int, failures: list[str], pending: int) -> Ensemble:
+        found = {*QUANTITIES}.union(*self._batches)
+        names = tuple(name for name in SCALARS if name in found)
+        means = [
+            [batch.get(name, np.full(len(batch["S"]), np.nan)) for name in names]
+            for batch in self._batches
+        ]
+        profiles = {
+            name: Profile(self._axes[name], *np.array([*map(estimate_from, np.vstack(curves).T)]).T)
+            for name, curves in self._curves.items()
+        }
+        return Ensemble(
+            self._point,
+            dimension,
+            np.hstack([np.empty((len(names), 0)), *means]),
+            failures,
+            pending,
+            self._degenerate,
+            names,
+            profiles,
+            np.vstack(self._fields),
+            float(finite_mean(np.hstack(self._residuals), axis=0)),
+        )
+
+
+def _identities(
+    results: Results, point: Point, indices: np.ndarray, on_damage: Callable[[int], None]
+) -> dict[int, Hashable]:
+    if results.physics.disorder != GIVEN_FIELDS:
+        return {index: (results.physics.seed, index) for index in indices.tolist()}
+    names = ["fields"] + ["couplings"] * bool(results.physics.bond_disorder)
+    return {
+        index: b"".join(rows[name][row].tobytes() for name in names)
+        for batch, rows in results.batches(point, names, indices, on_damage)
+        for row, index in enumerate(batch.tolist())
+    }
+
+
+def _ensemble(point: Point, sources: list[Results], everything: bool) -> Ensemble:
+    seen: set[Hashable] = set()
+    failures: dict[Hashable, str] = {}
+    tally = _Tally(point, everything)
+    rows_by_series: dict[Hashable, int] = {}
+    started: set[tuple[Hashable, int]] = set()
+    # A sample that two files hold is read from the one with more extras.
+    for results in sorted(sources, key=lambda each: -len(each.physics.extras)):
+        done, failed, rows = results.outcomes[point]
+        damaged: list[int] = []
+        identities, new = _identities(results, point, done, damaged.append), []
+        for index, identity in identities.items():
+            if identity not in seen:
+                seen.add(identity)
+                new.append(index)
+        tally.read(results, np.array(new, dtype=int), damaged.append)
+        for index in damaged:
+            seen.discard(identity := identities.get(index, (results, index)))
+            failures[identity] = DAMAGED
+        identities = _identities(results, point, np.array(list(failed), dtype=int), damaged.append)
+        failures |= {identity: failed[index] for index, identity in identities.items()}
+        # Files with one seed share their samples. Given fields are unknown until they are run.
+        series = results if results.physics.disorder == GIVEN_FIELDS else results.physics.seed
+        rows_by_series[series] = max(rows, rows_by_series.get(series, 0))
+        started.update((series, index) for index in [*done.tolist(), *failed])
+    return tally.ensemble(
+        sources[0].physics.dimension(point.L),
+        [reason for identity, reason in failures.items() if identity not in seen],
+        sum(rows_by_series.values()) - len(started),
+    )
+
+
+def merge(
+    files: Sequence[Results], points: Sequence[Point] | None = None, everything: bool = False
+) -> list[Ensemble]:
+    """A sample that several files hold counts once. Without `everything`: r, S and z2 alone."""
+    chosen = points or {point for results in files for point in results.outcomes}
+    return [
+        _ensemble(point, [results for results in files if point in results.outcomes], everything)
+        for point in sorted(chosen, key=point_order)
+    ]

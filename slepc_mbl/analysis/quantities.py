@@ -1,0 +1,159 @@
+"""What the analysis averages. A new quantity is one function here.
+
+A function names the datasets that it needs as its parameters, and gets a row of each for every
+sample. It may also ask for `L`, and for `farthest`: the pairs of sites at the longest distance.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from slepc_mbl.request import DEFAULT_TOL
+
+ROUNDING = 1e-16  # smaller values count as this in a typical mean
+_BINS = 25
+_SCHMIDT_VALUES = 32
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Quantity(NamedTuple):
+    function: Callable[..., Any]
+    label: str  # in TeX
+    # For a typical (geometric) mean: the power of an eigenvector's small entries that it goes as.
+    typical_order: int = 0
+    against: str = ""  # for a profile: the label of its own axis
+
+    @property
+    def needs(self) -> list[str]:
+        return list(inspect.signature(self.function).parameters)
+
+    def of(self, known: Mapping[str, Any]) -> Any:
+        return self.function(*(known[name] for name in self.needs))
+
+
+SCALARS: dict[str, Quantity] = {}
+PROFILES: dict[str, Quantity] = {}
+
+
+def scalar(name: str, label: str, typical_order: int = 0) -> Callable[[Function], Function]:
+    """The function returns any number of values for each sample. The finite ones are averaged."""
+
+    def register(function: Function) -> Function:
+        SCALARS[name] = Quantity(function, rf"\overline{{{label}}}")
+        if typical_order:
+            typical = rf"\exp\,\overline{{\ln\,{label}}}"
+            SCALARS[f"{name}_typical"] = Quantity(function, typical, typical_order)
+        return function
+
+    return register
+
+
+def profile(name: str, label: str, against: str) -> Callable[[Function], Function]:
+    """The function returns an axis, and a curve over it for each sample."""
+
+    def register(function: Function) -> Function:
+        PROFILES[name] = Quantity(function, label, against=against)
+        return function
+
+    return register
+
+
+@scalar("r", "r")
+def _gap_ratio(gap_ratios: np.ndarray) -> np.ndarray:
+    return gap_ratios
+
+
+@scalar("S", "S")
+def _entropy(entropy: np.ndarray) -> np.ndarray:
+    return entropy
+
+
+@scalar("z2", "|z|^2")
+def _twist(twist: np.ndarray) -> np.ndarray:
+    return np.abs(twist) ** 2
+
+
+@scalar("delta_min", r"\delta_\mathrm{min}", typical_order=2)
+def _most_frozen_spin(magnetization: np.ndarray) -> np.ndarray:
+    return np.maximum(0.5 - np.abs(magnetization).max(axis=2), 0.0)
+
+
+@scalar("participation_1", r"S^\mathrm{P}_1")
+def _first_participation(participation: np.ndarray) -> np.ndarray:
+    return participation[:, :, 0]
+
+
+@scalar("participation_2", r"S^\mathrm{P}_2")
+def _second_participation(participation: np.ndarray) -> np.ndarray:
+    return participation[:, :, 1]
+
+
+@scalar("participation_3", r"S^\mathrm{P}_3")
+def _third_participation(participation: np.ndarray) -> np.ndarray:
+    return participation[:, :, 2]
+
+
+@scalar("kl_divergence", r"\mathrm{KL}")
+def _kl_divergence(kl_divergence: np.ndarray) -> np.ndarray:
+    return kl_divergence
+
+
+@scalar("number_entropy", "S_N")
+def _number_entropy(number_entropy: np.ndarray) -> np.ndarray:
+    return number_entropy
+
+
+@scalar("zz_correlation", r"|C^{zz}_\mathrm{far}|", typical_order=1)
+def _zz_correlation(correlations: np.ndarray, farthest: np.ndarray) -> np.ndarray:
+    return np.abs(correlations[:, :, farthest[0], farthest[1]])
+
+
+@scalar("xx_correlation", r"|C^{xx}_\mathrm{far}|", typical_order=1)
+def _xx_correlation(transverse_correlations: np.ndarray, farthest: np.ndarray) -> np.ndarray:
+    return np.abs(transverse_correlations[:, :, farthest[0], farthest[1]])
+
+
+@scalar("mutual_information", r"I_\mathrm{far}", typical_order=2)
+def _mutual_information(mutual_information: np.ndarray, farthest: np.ndarray) -> np.ndarray:
+    return mutual_information[:, :, farthest[0], farthest[1]]
+
+
+@scalar("G", r"\mathcal{G}")
+def _hybridization(sz_matrix_elements: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """ln |⟨n|Sz_j|n + 1⟩| / (E_n+1 − E_n), after Serbyn, Papić and Abanin."""
+    elements, gaps = np.abs(np.diagonal(sz_matrix_elements, 1, 2, 3)), np.diff(energies)[:, None]
+    return np.log(np.maximum(elements, ROUNDING) / np.where(gaps > 2 * DEFAULT_TOL, gaps, np.nan))
+
+
+def _densities(values: np.ndarray, largest: float) -> tuple[np.ndarray, np.ndarray]:
+    width = largest / _BINS
+    bins = np.clip(np.floor(values / width), 0, _BINS - 1)  # NaN falls into none
+    counts = np.column_stack([(bins == number).sum(axis=1) for number in range(_BINS)])
+    with np.errstate(invalid="ignore"):
+        return (np.arange(_BINS) + 0.5) * width, counts / counts.sum(axis=1)[:, None] / width
+
+
+@profile("r_distribution", "P(r)", against="r")
+def _gap_ratio_distribution(gap_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _densities(gap_ratios, 1.0)
+
+
+@profile("S_distribution", "P(S)", against="S")
+def _entropy_distribution(entropy: np.ndarray, L: int) -> tuple[np.ndarray, np.ndarray]:
+    return _densities(entropy, L // 2 * math.log(2))
+
+
+@profile("entropy_profile", r"\overline{S}", against=r"\mathrm{cut}")
+def _entropy_profile(entropy_profile: np.ndarray, L: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.arange(1.0, L), entropy_profile.mean(axis=1)
+
+
+@profile("entanglement_spectrum", r"\overline{\log_{10}\lambda_k}", against="k")
+def _entanglement_spectrum(entanglement_spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    largest = np.maximum(entanglement_spectrum[:, :, :_SCHMIDT_VALUES], ROUNDING)
+    return np.arange(largest.shape[2]) + 1.0, np.log10(largest).mean(axis=1)
