@@ -232,6 +232,7 @@ def test_local_exponents_follow_a_power_that_steepens():
         assert abs(each.estimate.value - expected) < 4 * each.estimate.error < 0.002
 
 
+@pytest.mark.slow
 def test_command_writes_everything_without_petsc_or_mpi():
     def values(point, index):
         return dict(

@@ -44,6 +44,7 @@ def test_odd_but_clear_input_runs_with_each_notice_once(ranks):
     assert [round(sample.energies[0], 12) for sample in slepc_mbl.load(path)] == [-2] * 4
 
 
+@pytest.mark.slow
 def test_dry_run_prints_the_plan_and_points_to_the_fast_solver():
     output = run("-mbl_L 18,20 -mbl_samples 2 -mbl_dry_run", ranks=3)
     for phrase in ("n = 184,756", "MB a rank", "roughly", "-mbl_solver chebyshev", "nothing was"):
@@ -80,6 +81,7 @@ def test_file_size_limit_loses_no_earlier_result():
 
 @pytest.mark.parametrize("command", ["slepc_mbl.run -mbl_L 4", "slepc_mbl.analyze a.h5"])
 @pytest.mark.parametrize("phrase", ["No space left", "has closed it"])
+@pytest.mark.slow
 def test_output_that_goes_nowhere_gets_one_message(command, phrase):
     write("a.h5", "-mbl_L 6 -eps_nev 4")
     reader, closed_pipe = os.pipe()
@@ -92,6 +94,7 @@ def test_output_that_goes_nowhere_gets_one_message(command, phrase):
 
 @pytest.mark.petsc
 @pytest.mark.parametrize(("rank", "sharing"), [(0, 3), (2, 3), (1, 1)])
+@pytest.mark.slow
 def test_error_on_one_rank_ends_them_all(rank, sharing):
     options = f"-mbl_L 8 -mbl_samples 50000 -eps_nev 3 -mbl_ranks_per_sample {sharing}".split()
     output = python([RANK_SCRIPTS / "one_rank_fails.py", rank, *options], ranks=3, status=1)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launch import options_file, run, slow
+from launch import options_file, run
 from oracle import Oracle
 from scipy import stats
 from synthetic import write
@@ -63,8 +63,9 @@ def solved(distribution, L, count):
     return control_variates(site_distances(RING, L), distribution, 3.0, fields), np.array(values).T
 
 
-@pytest.mark.parametrize("distribution", ["uniform", slow("gaussian"), slow("quasiperiodic")])
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 @pytest.mark.parametrize("guided", [False, True])
+@pytest.mark.slow
 def test_ten_samples_give_no_bias_and_honest_errors(distribution, guided):
     variates, quantities = solved(distribution, 8, 4000)
     shorter, of_shorter = solved(distribution, 6, 200)

@@ -43,8 +43,8 @@ def test_kernels_match_oracle(env):
 @pytest.mark.parametrize(
     ("ranks", "cases"),
     [
-        (1, "both_solvers a_growing_basis leapfrog"),
-        slow(1, "stored other_leapfrogs checkpoints"),
+        (1, "leapfrog"),
+        slow(1, "both_solvers a_growing_basis stored other_leapfrogs checkpoints"),
         slow(3, "both_solvers leapfrog"),
         slow(2, "other_leapfrogs checkpoints"),
     ],
@@ -60,6 +60,7 @@ def test_stand_in_catches_misuse():
 
 
 @without_gpu
+@pytest.mark.slow
 def test_a_script_works_beside_an_older_linker():
     (older,) = Path(sys.prefix).glob("older-cuda/nvidia/nvjitlink/lib/libnvJitLink.so.12")
     assert "it ran" in on_ranks("cuda_script.py", 1, older)

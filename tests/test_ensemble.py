@@ -140,6 +140,7 @@ def test_signal_stops_cleanly(name):
 
 
 @pytest.mark.parametrize("order", [(2, 1, 0), (1,)])
+@pytest.mark.slow
 def test_signal_that_reaches_other_ranks_first(order):
     with started(run_arguments(f"{ENDLESS} -mbl_ranks_per_sample 3"), 3) as job:
         wait_for(lambda: finished() > 3)
@@ -162,6 +163,7 @@ def test_signal_to_the_launcher(number):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.slow
 def test_failed_samples_are_recorded_and_retried(ranks):
     grid = "-mbl_L 4,8 -eps_nev 4 -mbl_samples 2 -mbl_output a.h5"
     output = run(f"{grid} -st_ksp_max_it 5", ranks, status=1)

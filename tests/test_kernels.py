@@ -92,6 +92,7 @@ def read_only_install():
     Path("install/slepc_mbl/kernels/__pycache__").touch()
 
 
+@pytest.mark.slow
 def test_read_only_install_compiles_once_for_all_ranks_and_runs(read_only_install):
     env = {"XDG_CACHE_HOME": os.path.abspath("cache"), "NUMBA_CACHE_DIR": ""}
     assert "compilers: 1" in python(["-c", COMPILE], ranks=3, env=env)

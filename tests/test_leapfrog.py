@@ -131,6 +131,7 @@ def test_schemes_over_ranks(ranks):
     assert "schemes agree" in on_ranks("schemes_on_ranks.py", ranks)
 
 
+@pytest.mark.slow
 def test_the_plan_the_summary_and_the_file_name_the_scheme():
     options = f"{options_file('ensemble.opts')} -mbl_L 12,16 -mbl_output a.h5"
     plan = run(f"{options} -mbl_dry_run")

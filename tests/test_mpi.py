@@ -53,6 +53,7 @@ def test_example(ranks):
     assert level == pytest.approx(oracle.nearest(1)[0][0], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_mpi_without_shared_windows_falls_back_to_messages():
     options = f"{options_file('fast.opts')} -mbl_L 12 -eps_nev 6 -mbl_output a.h5"
     run(options, ranks=3, env={"OMPI_MCA_osc": "ucx"})

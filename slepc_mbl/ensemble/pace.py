@@ -17,7 +17,8 @@ from slepc_mbl.solvers.sizing import Job, Pace
 
 _LONGEST = 22  # its blocks overflow the caches, so longer chains go at much the same pace
 _MOST_ROWS = 750_000
-_STEPS_A_ROUND, _MOST_ROWS_A_ROUND = 250, 3_000_000  # short chains get a short probe
+_MOST_ROWS_A_ROUND = 3_000_000
+_ROWS_FOR_A_STEP = 50  # so that short chains, whose samples are quick, get a quick probe
 _SIDE = 200  # of the matrices whose product times the dense steps
 
 
@@ -38,7 +39,7 @@ def measure_pace(job: Job) -> Pace:
         Chain(np.zeros(job.L), sz=job.up_spins - job.L / 2) if fits else Chain(np.zeros(_LONGEST))
     )
     blocks = cpu_blocks(ChainLayout(chain, MPI.COMM_SELF), Meter(), 2, split_lanes=False)
-    steps = int(np.clip(_MOST_ROWS_A_ROUND // chain.dimension, 2, _STEPS_A_ROUND))
+    steps = max(2, min(_MOST_ROWS_A_ROUND // chain.dimension, chain.dimension // _ROWS_FOR_A_STEP))
     step, matrix = Step(0.0, subtract=True), np.ones((_SIDE, _SIDE))
     stepping = _seconds(
         lambda: blocks.recur(blocks.work[0], blocks.work[1], step, [0.0] * steps), 25

@@ -48,7 +48,10 @@ for sample in together:
     for name, values in alone.observables.items():
         # A logarithm of the smallest amplitudes magnifies their error.
         tolerance = 1e-4 if name == "kl_divergence" else 1e-7
-        np.testing.assert_allclose(sample.observables[name], values, rtol=0, atol=tolerance)
+        known = np.abs if name == "sz_matrix_elements" else np.asarray  # a vector's sign is free
+        np.testing.assert_allclose(
+            known(sample.observables[name]), known(values), rtol=0, atol=tolerance
+        )
 
 group = world.Split(world.rank % 2)
 chain = disordered(8, seed=world.rank % 2)
