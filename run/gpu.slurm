@@ -3,7 +3,7 @@
 # after run/setup --cuda:
 #   sbatch run/gpu.slurm [options]
 # Add -mbl_ranks_per_sample 4 to spread each sample over the GPUs instead.
-# Four CPU cores would need under two hours, so the time limit holds however slow the GPUs are.
+# Four CPU cores would need under two hours, so the time limit holds even if GPUs gain nothing.
 #SBATCH --job-name=mbl-gpu
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=4
