@@ -101,9 +101,11 @@ class VecBlocks(Blocks):
         weights: Sequence[float],
         extra: PETSc.Vec = None,
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
-        if self.layout.comm.size > 1:  # a halo's exchange comes between any two steps
+        device: Any = self._stencil.device
+        # Only a GPU gains from one call for all steps, and only with no halo to exchange.
+        if device.name == "cpu" or self.layout.comm.size > 1:
             return super().recur(previous, current, step, weights, extra)
-        self._stencil.device.recur(self._stencil.kernel, previous, current, extra, step, weights)
+        device.recur(self._stencil.kernel, previous, current, extra, step, weights)
         self.meter.count(self._lanes * len(weights))
         return (current, previous) if len(weights) % 2 else (previous, current)
 

@@ -103,6 +103,7 @@ class CudaDevice(Device):
         step: Step,
         weights: Sequence[float],
     ) -> None:
+        """A step for each weight, on two vectors in turn that need no halo."""
         with self.borrow((current, "rw"), (previous, "rw"), (extra, "r")) as (even, odd, addend):
             kernel.pack(0, (even, even, odd, addend), step)
             kernel.pack(1, (odd, odd, even, addend), step)

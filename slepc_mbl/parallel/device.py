@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -50,20 +50,6 @@ class Device:
             own if extra is None else host_array(extra, "r"),
             *step,
         )
-
-    def recur(
-        self,
-        kernel: Callable[..., None],
-        previous: PETSc.Vec,
-        current: PETSc.Vec,
-        extra: PETSc.Vec | None,
-        step: Step,
-        weights: Sequence[float],
-    ) -> None:
-        """A step for each weight, on two vectors in turn that need no halo."""
-        for weight in weights:
-            self.launch(kernel, current, None, previous, extra, step._replace(weight=weight))
-            previous, current = current, previous
 
     def free_bytes(self) -> float:
         """Of the memory that the device has apart from the host's."""

@@ -79,9 +79,8 @@ def memory(job: Sized, ranks: int) -> tuple[float, float]:
     host += nev * vector
     if request.basis_memory == "host":
         return host + basis, needs.device + tables
-    return host, needs.device + tables + basis + max(
-        nev, SCRATCH_COLUMNS + 2 * GUARD_LEVELS
-    ) * vector
+    further = max(nev, SCRATCH_COLUMNS + 2 * GUARD_LEVELS) * vector
+    return host, needs.device + tables + basis + further
 
 
 def forecast(job: Job, outline: Outline, h: float, pace: Pace) -> Forecast:
