@@ -11,13 +11,13 @@ from pathlib import Path
 from slepc_mbl.analysis import summary
 from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.crossings import Window
-from slepc_mbl.analysis.csv_files import write_csv_files
 from slepc_mbl.analysis.curves import families
-from slepc_mbl.analysis.figures.writing import write_figures
+from slepc_mbl.analysis.figures import write_figures
+from slepc_mbl.analysis.files import write_csv_files
 from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.analysis.table import read_ensembles
 from slepc_mbl.errors import InputError, lost_output
-from slepc_mbl.machine.streams import print_any_text
+from slepc_mbl.machine.process import print_any_text
 
 
 def _write(folder: Path, ensembles: list[Ensemble], findings: list[Findings]) -> None:

@@ -12,21 +12,21 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.errors import ConvergenceError, InputError
+from slepc_mbl.kernels.updates import LANES
+from slepc_mbl.machine.memory import Machine
+from slepc_mbl.machine.process import one_blas_thread
 from slepc_mbl.machine.ranks import agreed
-from slepc_mbl.machine.threads import one_blas_thread
+from slepc_mbl.operators.base import OperatorSize
+from slepc_mbl.operators.user_matrix import as_matrix, scaled_operator, size_of_matrix
 from slepc_mbl.options.table import parse_option
-from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.parallel.select import select_device, survey
-from slepc_mbl.plugin.build import require_real_double
-from slepc_mbl.plugin.chain_operator import as_mpi
-from slepc_mbl.plugin.database import all_options
-from slepc_mbl.plugin.user_matrix import as_matrix, count_rows_and_entries, scaled_operator
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.plugin.library import all_options, as_mpi
 from slepc_mbl.request import BLOCK, DEFAULT_TOL, Request
+from slepc_mbl.solvers import planning
 from slepc_mbl.solvers.dispatch import find_eigenpairs
-from slepc_mbl.solvers.planning import require_room
 from slepc_mbl.solvers.problem import Problem
-from slepc_mbl.solvers.sizing import MatrixJob
 
 _REACHABLE = 2e-13  # the least residual that rounding allows, over the bound on the norm
 _HEEDED = ("mbl_device", "mbl_basis_memory", "mbl_cpu_fallback")
@@ -44,6 +44,20 @@ def _checked_arguments(k: int, sigma: float | None, tol: float) -> dict[str, obj
     if not (is_real(tol) and tol >= 0):
         raise InputError(f"tol is {tol!r}. Give a positive number, or 0 for the least possible.")
     return {"k": int(k), "sigma": None if sigma is None else float(sigma), "tol": float(tol)}
+
+
+def _require_room(size: OperatorSize, request: Request, machine: Machine) -> None:
+    if LANES * size.dimension > machine.max_index:
+        raise InputError(
+            f"The matrix can't fit: its {size.dimension:,} rows overflow PETSc's indices. Use a "
+            "PETSc configured with --with-64-bit-indices."
+        )
+    if not (needed := planning.memory(size, request, machine.ranks)).fits(machine):
+        raise InputError(
+            f"The matrix can't fit: {request.nev} pairs need "
+            f"{needed.shortage(machine, machine.ranks)}. Lower k, or spread a PETSc.Mat over more "
+            "nodes."
+        )
 
 
 def eigsh(
@@ -68,7 +82,6 @@ def eigsh(
             large, and for other bad input.
         ConvergenceError: In place of pairs that fail their checks.
     """
-    require_real_double()
     comm = as_mpi(A.getComm() if isinstance(A, PETSc.Mat) and A.handle else MPI.COMM_SELF)
     options = all_options()
 
@@ -85,8 +98,8 @@ def eigsh(
     request = Request(nev=int(k), solver=BLOCK, device=device_name, basis_memory=basis_memory)
     device = select_device(request, fallback, comm, notices.append)
     request = replace(request, device=device.name, bounds_may_be_rough=True)
-    rows, entries = count_rows_and_entries(matrix)
-    require_room(MatrixJob(rows, request, 1 + entries / rows), survey(comm, device))
+    size = size_of_matrix(matrix)
+    _require_room(size, request, survey(comm, device))
 
     with one_blas_thread():
         operator, unit, offset = scaled_operator(matrix, comm)
@@ -110,8 +123,10 @@ def eigsh(
         notices.append(
             f"Rounding at this matrix's scale leaves residuals of {worst:.0e}, above tol."
         )
-    if k > rows:
-        notices.append(f"The matrix has fewer than {k} levels, so all {rows} are returned.")
+    if k > size.dimension:
+        notices.append(
+            f"The matrix has fewer than {k} levels, so all {size.dimension} are returned."
+        )
     for notice in notices:
         warnings.warn(notice, stacklevel=2)
     return energies, vectors

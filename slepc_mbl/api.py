@@ -9,24 +9,23 @@ from dataclasses import replace
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from slepc_mbl.ensemble.pipeline import caveats, solve_sample
+from slepc_mbl.devices.cpu import Device
+from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.errors import InputError
+from slepc_mbl.machine.process import one_blas_thread
 from slepc_mbl.machine.ranks import agreed
-from slepc_mbl.machine.threads import one_blas_thread
 from slepc_mbl.model.bonds import pieces_notice
-from slepc_mbl.model.chain import Chain, count_up_spins
-from slepc_mbl.model.outline import stored_entries
+from slepc_mbl.model.chain import Chain
+from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.options import unheeded
 from slepc_mbl.options.table import OPTIONS, parse_option, request_from
-from slepc_mbl.parallel.device import Device
-from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.parallel.select import select_device, survey
-from slepc_mbl.plugin.chain_operator import Communicator, as_mpi, operator_of
-from slepc_mbl.plugin.database import all_options, unused_options
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.plugin.library import Communicator, all_options, as_mpi, unused_options
+from slepc_mbl.plugin.matrices import aij_matrix, shell_matrix
 from slepc_mbl.request import SHIFT_INVERT, Request
 from slepc_mbl.sample import Sample
-from slepc_mbl.solvers.planning import fewest_ranks
-from slepc_mbl.solvers.sizing import Job
+from slepc_mbl.solvers.checkpoints import Checkpoints
+from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
 
 def _warn(notices: Iterable[str]) -> None:
@@ -97,7 +96,8 @@ def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
     comm = as_mpi(comm)
     request, device, notices = _agreed_request("hamiltonian", chain, {}, comm)
     operator = operator_of(chain, comm)
-    matrix = operator.assembled() if request.mat_type == "aij" else operator.matrix(device, Meter())
+    assembled = request.mat_type == "aij"
+    matrix = aij_matrix(operator) if assembled else shell_matrix(operator, device, Meter())
     _warn(notices)
     return matrix
 
@@ -135,11 +135,10 @@ def solve(
         arguments["eps_tol"] = tol
     comm = as_mpi(comm)
     request, device, notices = _agreed_request("solve", chain, arguments, comm, vectors)
-    used = replace(request, device=device.name)
-    job = Job(chain.L, count_up_spins(chain.L, chain.sz), used, stored_entries(chain))
-    fewest_ranks(job, survey(comm, device), [comm.size])
+    task = EigenpairTask(replace(request, device=device.name))
+    task.fewest_ranks(chain, survey(comm, device), [comm.size])
     with one_blas_thread():
-        sample = solve_sample(chain, used, device, comm, Meter())
+        sample = task.run(chain, device, comm, Meter(), Checkpoints())
     notices += pieces_notice(chain.all_couplings, chain.L)
-    _warn(notices + _unheeded_by_solver(request, epsilon) + caveats(sample, request.nev))
+    _warn(notices + _unheeded_by_solver(request, epsilon) + task.caveats(sample))
     return sample

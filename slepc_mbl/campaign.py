@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import json
-import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from slepc_mbl.model.basis import Basis, sz_sector
 from slepc_mbl.model.bonds import Bonds, as_table, chain_bonds, merged
-from slepc_mbl.model.chain import Chain, count_up_spins
+from slepc_mbl.model.chain import Chain
 from slepc_mbl.model.disorder import draw_bond_factors, draw_fields
 
 GIVEN_FIELDS = "given"
@@ -53,8 +53,8 @@ class Physics(NamedTuple):
         """Before any disorder."""
         return _couplings(L, self.bonds, self.boundary, self.delta, self.j2, self.delta2)
 
-    def dimension(self, L: int) -> int:
-        return math.comb(L, count_up_spins(L, self.sz))
+    def basis(self, L: int) -> Basis:
+        return sz_sector(L, self.sz)
 
 
 class Point(NamedTuple):

@@ -2,6 +2,7 @@
 
 import errno
 import re
+from dataclasses import dataclass
 
 
 class InputError(ValueError):
@@ -61,3 +62,11 @@ def root_cause(error: BaseException) -> BaseException:
     while error.__cause__ and (isinstance(error, SystemError) or hasattr(error, "ierr")):
         error = error.__cause__
     return error
+
+
+@dataclass
+class StopRequest:
+    """A stop that waits for the long samples' checkpoints."""
+
+    patient: bool = False  # samples are long now, so SIGTERM only asks for the stop
+    asked: bool = False

@@ -14,7 +14,7 @@ class Traits(NamedTuple):
     """What other parts must know of a solver, also before PETSc starts."""
 
     work_blocks: int
-    splits_lanes: bool  # its ranks may each step whole vectors
+    uses_teams: bool  # its ranks may each step whole vectors
     takes_petsc_matrix: bool  # and so heeds -mbl_mat_type
     has_checkpoints: bool
     if_inaccurate: str
@@ -25,7 +25,7 @@ class Traits(NamedTuple):
 TRAITS = {
     SHIFT_INVERT: Traits(
         work_blocks=3,
-        splits_lanes=False,
+        uses_teams=False,
         takes_petsc_matrix=True,
         has_checkpoints=False,
         if_inaccurate=f"Lower -st_ksp_rtol, or try -mbl_solver {BLOCK}.",
@@ -33,7 +33,7 @@ TRAITS = {
     ),
     BLOCK: Traits(
         work_blocks=4,
-        splits_lanes=True,
+        uses_teams=True,
         takes_petsc_matrix=False,
         has_checkpoints=True,
         if_inaccurate=f"Raise -eps_tol, or try -mbl_solver {SHIFT_INVERT}.",

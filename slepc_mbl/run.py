@@ -3,8 +3,7 @@
 import sys
 import warnings
 
-from slepc_mbl.machine.streams import print_any_text
-from slepc_mbl.machine.threads import preset_one_blas_thread
+from slepc_mbl.machine.process import preset_one_blas_thread, print_any_text
 
 
 def main() -> int:

@@ -2,6 +2,11 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# A rank that waits for another gives way to it at once, but not to another worker's test.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker[2:]) % len(cores) :: workers])
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -15,7 +20,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 pytest.register_assert_rewrite(
-    "oracle", "launch", "sweep", "numerics", "kernel_cases", "leapfrog_cases"
+    "oracle", "launch", "chain_sweep", "numerics", "kernel_cases", "leapfrog_cases"
 )
 
 

@@ -30,17 +30,35 @@ def test_imports_run_one_way(depth):
                 names = (f"{node.module}.{alias.name}".split(".")[1:] for alias in node.names)
                 imports[importer] |= {tuple(name[:depth]) for name in names} - {importer}
     order = list(TopologicalSorter(imports).static_order())  # raises on a cycle
-    chain = [("model", "chain"), ("parallel", "chain_layout"), ("ensemble", "pipeline")]
+    chain = [
+        ("model", "chain"),
+        ("operators", "chain"),
+        ("tasks", "eigenpairs"),
+        ("cli", "session"),
+    ]
     places = [order.index(name[:depth]) for name in chain]
     assert places == sorted(places)
 
 
-def test_solvers_see_an_operator_and_never_a_chain():
-    # The planner alone sizes the chain's tables, before there is an operator.
-    sources = [path for path in (PACKAGE / "solvers").rglob("*.py") if path.stem != "planning"]
-    chain_import = re.compile(r"^from slepc_mbl\.(model\.basis|\w+\.chain)", re.MULTILINE)
-    assert len(sources) > 15
-    assert [path.name for path in sources if chain_import.search(path.read_text())] == []
+@pytest.mark.parametrize(
+    ("parts", "unseen"),
+    [
+        ("observables parallel devices solvers tasks ensemble storage analysis cli", "up_spins"),
+        ("parallel devices plugin solvers", r"slepc_mbl\.(model\.(chain|bonds)|\w+\.chain)"),
+        (
+            "ensemble storage analysis",
+            r"Eigenpair|Problem|slepc_mbl\.(observables|solvers\.dispatch)",
+        ),
+        ("model kernels observables options storage analysis", "import.*(PETSc|MPI)"),
+    ],
+    ids=["a basis", "an operator", "a task", "no PETSc"],
+)
+def test_each_part_sees_only_its_seam(parts, unseen):
+    sources = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
+    seeing = {
+        path.relative_to(PACKAGE) for path, text in sources.items() if re.search(unseen, text)
+    }
+    assert seeing and [path for path in seeing if path.parts[0] in parts.split()] == []
 
 
 def test_docs_list_every_option_as_the_code_does():

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests" / "support"))
 from cuda_stand_in.driver import Driver
 
 driver = Driver()
@@ -26,16 +26,16 @@ from petsc4py import PETSc
 
 from benchmarks.harness import table
 from slepc_mbl import Chain
-from slepc_mbl.kernels.chain.cuda import plan_step
-from slepc_mbl.kernels.step import Step
+from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.devices.cuda import CudaDevice
+from slepc_mbl.kernels.updates import Step
 from slepc_mbl.model.disorder import draw_fields
-from slepc_mbl.parallel.cuda_device import CudaDevice
-from slepc_mbl.parallel.device import CPU
-from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.plugin.chain_operator import ChainOperator
+from slepc_mbl.operators.chain import ChainOperator
+from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block import attempts, chebyshev, leapfrog_schemes
+from slepc_mbl.solvers.block import attempts, chebyshev, leapfrog
 from slepc_mbl.solvers.block.band import bands
+from slepc_mbl.solvers.block.recurrence import Scheme
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.problem import Problem
 
@@ -72,7 +72,7 @@ def _microseconds_a_launch(operation: Callable[[], object]) -> float:
 
 def _by_numba(operator: ChainOperator) -> float:
     """The peer, with all of its arrays wrapped beforehand."""
-    plan, vector = plan_step(operator.layout.tables(), 1), cuda.device_array(operator.layout.rows)
+    plan, vector = operator.cuda_step(1), cuda.device_array(operator.layout.rows)
     tables = [cuda.to_device(each) if hasattr(each, "shape") else each for each in plan.tables]
     configured = plan.kernel[plan.grid]
     return _microseconds_a_launch(lambda: configured(*tables, *[vector] * 4, *Step(0.0)))
@@ -84,12 +84,11 @@ def measure(L: int) -> Iterator[Any]:
     with Problem(operator, request, CPU, Meter()) as on_cpu:  # these stages need real numbers
         on_cpu.set_spectrum(find_edges(on_cpu))
         band_with = bands(on_cpu, on_cpu.host_blocks, 53, 250)
-        outlook = attempts.outlook_for(on_cpu, band_with(250))
-        single = leapfrog_schemes.predict(outlook, leapfrog_schemes.SINGLE, 0.2, 1e-5)
+        inputs = attempts.scheme_inputs(on_cpu, band_with(250))
+        single = leapfrog.predict(inputs, leapfrog.SINGLE, 0.2, 1e-5)
         assert single is not None
-        schemes = [
-            (each, band_with(each.spare_levels)) for each in (chebyshev.predict(outlook), single)
-        ]
+        offers: list[Scheme] = [*chebyshev.ChebyshevScheme.offers(inputs, 0), single]
+        schemes = [(each, band_with(each.spare_levels)) for each in offers]
     yield from (L, _by_numba(operator))
     with Problem(operator, request, device, Meter()) as problem:
         problem.set_spectrum(on_cpu.spectrum)

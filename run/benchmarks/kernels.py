@@ -14,13 +14,14 @@ from mpi4py import MPI
 
 from benchmarks.harness import table
 from slepc_mbl import Chain
-from slepc_mbl.kernels.step import LANES, Step
+from slepc_mbl.devices.select import select_device
+from slepc_mbl.kernels.updates import LANES, Step, WaveStep
 from slepc_mbl.model.disorder import draw_fields
-from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.parallel.select import select_device
-from slepc_mbl.plugin.chain_operator import ChainOperator
+from slepc_mbl.operators.chain import ChainOperator
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.parallel.waves import STATE
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block.leapfrog import Settings, coefficients
+from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
 from slepc_mbl.solvers.problem import Problem
 
 _ROUNDS, _ROWS_A_ROUND = 21, 4_000_000
@@ -31,7 +32,7 @@ def measure(L: int, device_name: str) -> tuple[object, ...]:
     device = select_device(request, False, MPI.COMM_SELF, print)
     operator = ChainOperator(Chain(draw_fields(0, L, 3.0, "uniform", 0)), MPI.COMM_SELF)
     problem = Problem(operator, request, device, Meter())
-    n, csr = operator.layout.dimension, operator.layout.local_rows()
+    n, csr = operator.layout.dimension, operator.local_rows()
     shell, blocks = problem.matrix, problem.device_blocks
     values = np.random.default_rng(0).normal(size=(LANES, n))
     x, y = shell.createVecs()
@@ -46,11 +47,13 @@ def measure(L: int, device_name: str) -> tuple[object, ...]:
 
     leapfrogs = []
     for dtype, share in product(map(np.dtype, ("f8", "f4")), (0, 0.2)):
-        rows = coefficients(Settings(2 / L, share, dtype, reach=0, damping=0, window=1, noise=0))
-        waves = operator.waves(device, Meter(), 0.0, rows, dtype)
-        waves.randomize(np.random.default_rng(0))
+        rows = coefficients(
+            LeapfrogSettings(2 / L, share, dtype, reach=0, damping=0, window=1, noise=0)
+        )
+        waves = device.waves(operator, Meter(), WaveStep(0.0, rows, dtype))
+        waves.put(STATE, values[: 2 * waves.count])
         times = max(4, _ROWS_A_ROUND // (2 * n))
-        leapfrogs.append((partial(waves.advance, times), 2 * times * waves.count))
+        leapfrogs.append((partial(waves.run, np.zeros(2 * times + 1)), 2 * times * waves.count))
 
     def timed(operation: Callable[[], object], vectors: int) -> float:
         repeats, started = max(1, 2 * _ROWS_A_ROUND // (n * vectors)), time.perf_counter()

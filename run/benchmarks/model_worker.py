@@ -22,13 +22,13 @@ from scipy.sparse import linalg
 
 import slepc_mbl
 from benchmarks.peers import NEV, PEERS
-from slepc_mbl.kernels.step import LANES, Step
+from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.disorder import draw_fields
-from slepc_mbl.parallel.bond_layout import bond_layout
-from slepc_mbl.parallel.chain_layout import ChainLayout
-from slepc_mbl.parallel.cpu_blocks import cpu_blocks
-from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.operators.chain import ChainOperator
+from slepc_mbl.operators.spins import stored_bonds
+from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import DEFAULT_TOL
 
 _DOCS = Path(__file__).parents[2] / "docs"
@@ -43,7 +43,7 @@ def _frustrated_ring(L: int) -> slepc_mbl.Chain:
 def _matrix_and_target(model: str, size: int) -> tuple[Any, float]:
     if model in _EXAMPLES:
         return runpy.run_path(str(_DOCS / f"{model}.py"))[_EXAMPLES[model]](size), 0.0
-    matrix = bond_layout(_frustrated_ring(size), MPI.COMM_SELF).local_rows()
+    matrix = stored_bonds(_frustrated_ring(size), MPI.COMM_SELF).local_rows()
     return matrix, sum(linalg.eigsh(matrix, 1, which=end)[0][0] for end in ("SA", "LA")) / 2
 
 
@@ -78,12 +78,12 @@ def solve(model: str, size: int, solver: str) -> dict[str, Any]:
 def steps(L: int) -> list[float]:
     """Nanoseconds a row and product: matrix-free, stored, and stored with random bonds."""
     chain = slepc_mbl.Chain(draw_fields(0, L, 3.0, "uniform", 0))
-    stored, random = bond_layout(chain, MPI.COMM_SELF), np.random.default_rng(0)
+    stored, random = stored_bonds(chain, MPI.COMM_SELF), np.random.default_rng(0)
     varied = stored.with_entries(random.uniform(0.4, 0.6, len(stored.values)), stored.diagonal())
     repeats = max(2, 1_000_000 // chain.dimension)
     runs: list[Callable[[], object]] = []
-    for layout in (ChainLayout(chain, MPI.COMM_SELF), stored, varied):
-        blocks = cpu_blocks(layout, Meter(), 2, split_lanes=False)
+    for operator in (ChainOperator(chain, MPI.COMM_SELF), stored, varied):
+        blocks = CPU.blocks(operator, Meter(), 2, in_teams=False)
         blocks.load(blocks.work[0], random.normal(size=(LANES, chain.dimension)))
         step = Step(0.0, 1 / (2 * L), subtract=True)
         runs.append(partial(blocks.recur, blocks.work[0], blocks.work[1], step, [0.0] * repeats))

@@ -15,8 +15,8 @@ from mpi4py import MPI
 
 from slepc_mbl import run
 from slepc_mbl.ensemble import plan, worker
-from slepc_mbl.ensemble.coordinator import Coordinator
-from slepc_mbl.ensemble.remote_queue import RemoteQueue
+from slepc_mbl.ensemble.queue import Coordinator, RemoteQueue
+from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
 _seconds: dict[str, list[float]] = {}
 
@@ -34,17 +34,17 @@ def _watch(owner: Any, name: str) -> None:
 
 
 def _waits() -> float:
-    for owner, name in ((RemoteQueue, "next_task"), (RemoteQueue, "send")):
+    for owner, name in ((RemoteQueue, "next_sample"), (RemoteQueue, "send")):
         _watch(owner, name)
     _watch(worker.Worker, "run_phase")
     run.main()
-    if "next_task" not in _seconds:
+    if "next_sample" not in _seconds:
         return 0.0
-    return (sum(_seconds["next_task"]) + sum(_seconds["send"])) / sum(_seconds["run_phase"])
+    return (sum(_seconds["next_sample"]) + sum(_seconds["send"])) / sum(_seconds["run_phase"])
 
 
 def _cost() -> float:
-    solve = worker.solve_sample
+    solve = EigenpairTask.run
     samples: list[Any] = []
 
     def stand_in(*arguments: Any) -> Any:
@@ -52,7 +52,8 @@ def _cost() -> float:
             samples.append(solve(*arguments))
         return samples[0]
 
-    worker.solve_sample, plan._RANKS_FOR_A_WRITER = stand_in, 2  # type: ignore[assignment]
+    EigenpairTask.run = stand_in  # type: ignore[method-assign, assignment]
+    plan._RANKS_FOR_A_WRITER = 2
     serve, busy = Coordinator._serve, [0.0]
 
     def timed(coordinator: Coordinator) -> bool:

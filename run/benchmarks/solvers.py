@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.harness import python, solve, summary, table
-from benchmarks.samples import LOOSE, REPEATS, TIGHT, TOLERANCES, Contender, dimension, runs
+from benchmarks.samples import LOOSE, REPEATS, TIGHT, TOLERANCES, Case, Contender, dimension, runs
 
 NAMES = {
     "chebyshev": "slepc_mbl, block solver",
@@ -102,7 +102,7 @@ def chebyshev(settings: Namespace) -> None:
 
     def rows() -> Iterator[Any]:
         for L in settings.lengths or (12, 14, 16, 18, 20):
-            ours = {tol: summary(runs(settings, L, 3.0, Contender(tol))) for tol in TOLERANCES}
+            ours = {tol: summary(runs(settings, Case(L), Contender(tol))) for tol in TOLERANCES}
             yield from (_row(settings, L, "chebyshev", tol, own, own) for tol, own in ours.items())
             for peer in _peers(L):
                 repeats = (

@@ -21,17 +21,17 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import slepc_mbl
-from slepc_mbl.ensemble.pipeline import measure
+from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.devices.select import select_device
 from slepc_mbl.model.disorder import draw_fields
-from slepc_mbl.parallel.device import CPU
-from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.parallel.select import select_device
-from slepc_mbl.plugin.chain_operator import ChainOperator
+from slepc_mbl.operators.chain import ChainOperator
+from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.check import check
+from slepc_mbl.solvers.dispatch import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.problem import Problem, Spectrum
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
+from slepc_mbl.tasks.eigenpairs import measure
 
 
 def peak_bytes() -> int:
@@ -40,7 +40,7 @@ def peak_bytes() -> int:
 
 
 def _spectrum(chain: slepc_mbl.Chain) -> Spectrum:
-    with Problem(ChainOperator(chain, None), Request(), CPU, Meter()) as problem:
+    with Problem(ChainOperator(chain, MPI.COMM_WORLD), Request(), CPU, Meter()) as problem:
         return find_edges(problem)
 
 
@@ -51,7 +51,7 @@ def _solve_sinvert(
     request = Request(solver=name, device=PETSc.Options().getString("mbl_device", "cpu"))
     device = select_device(request, False, MPI.COMM_WORLD, print)
     started = time.perf_counter()
-    operator = ChainOperator(chain, None)
+    operator = ChainOperator(chain, MPI.COMM_WORLD)
     with Problem(operator, request, device, meter) as problem:
         problem.set_spectrum(spectrum)
         pairs = check(problem, solve_sinvert(problem))
@@ -65,7 +65,7 @@ def _solve_peer(name: str, chain: slepc_mbl.Chain, tolerances: list[float]) -> l
     """What the tolerances share is done once, and counts in full for each tolerance."""
     from benchmarks.peers import PEERS
 
-    spectrum, matrix = _spectrum(chain), ChainOperator(chain, None).layout.local_rows()
+    spectrum, matrix = _spectrum(chain), ChainOperator(chain, MPI.COMM_WORLD).local_rows()
     started = time.perf_counter()
     solve = PEERS[name](matrix, spectrum.centre, spectrum)
     shared = time.perf_counter() - started

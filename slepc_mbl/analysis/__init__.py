@@ -1,1 +1,1 @@
-"""Averages, crossings and figures. Needs neither PETSc nor MPI."""
+"""Averages, crossings and figures. Memory neither PETSc nor MPI."""

@@ -22,8 +22,7 @@ from slepc_mbl.analysis.crossings import (
     rough_crossing,
     usable,
 )
-from slepc_mbl.analysis.curves import Curve, Family, spread
-from slepc_mbl.analysis.fits import Misfit, misfit_of
+from slepc_mbl.analysis.curves import Curve, Family, Misfit, misfit_of, spread
 
 _DEGREES = range(3, 9)
 _POWERS = 0.1, 5.0  # the range of 1/ν

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from slepc_mbl.analysis.averages import Estimate
-from slepc_mbl.analysis.curves import Curve, Family, spread
-from slepc_mbl.analysis.fits import Misfit, fit_polynomial, rising_roots
+from slepc_mbl.analysis.curves import Curve, Family, Misfit, fit_polynomial, rising_roots, spread
 
 # The sign of (longer chain − shorter chain) on the localized side.
 DIRECTIONS = {"z2": 1, "r": -1, "S/L": -1}

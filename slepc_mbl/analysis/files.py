@@ -1,11 +1,21 @@
-"""Write a file so that several copies of the analysis can share a folder."""
+"""Results as CSV, written so that several copies of the analysis can share a folder."""
 
 from __future__ import annotations
 
+import csv
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+import numpy as np
+
+from slepc_mbl.analysis.averages import QUANTITIES, Ensemble
+from slepc_mbl.analysis.controls import CONTROLLED
+from slepc_mbl.analysis.findings import Findings
+
+Rows = Iterator[Sequence[object]]
+_NO_WINDOW = (None, None)
 
 
 @contextmanager
@@ -17,3 +27,86 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _summary(each: Ensemble) -> Rows:
+    yield (
+        *(*each.point[:3], each.samples),
+        *(number for name in QUANTITIES for number in each.estimate(name)),
+        *(len(each.failures), each.pending, each.dimension, each.point.target),
+        *(number for name in CONTROLLED.values() for number in each.estimate(name)),
+    )
+
+
+def _averages(each: Ensemble) -> Rows:
+    for name in each.names:
+        yield *each.point, name, np.isfinite(each.values(name)).sum(), *each.estimate(name)
+
+
+def _profiles(each: Ensemble) -> Rows:
+    for name, profile in each.profiles.items():
+        yield from ((*each.point, name, *row) for row in np.transpose(profile).tolist())
+
+
+def _energy(found: Findings) -> tuple[object, object]:
+    return found.family.epsilon, found.family.target
+
+
+def _crossings(found: Findings) -> Rows:
+    for each in found.crossings:
+        yield (
+            *(each.quantity, each.order, f"{each.L:g}", *each.estimate, each.status),
+            *(*_energy(found), *(each.window or _NO_WINDOW), *each.misfit),
+        )
+
+
+def _collapses(found: Findings) -> Rows:
+    for each in found.collapses:
+        yield (
+            *(each.quantity, *each.h_c, *each.nu, each.status),
+            *(*_energy(found), *(each.window or _NO_WINDOW), *each.misfit),
+        )
+
+
+def _exponents(found: Findings) -> Rows:
+    for each in found.family.exponents():
+        yield each.quantity, each.against, each.h, *each.estimate, *_energy(found)
+
+
+def _local_exponents(found: Findings) -> Rows:
+    for each in found.family.exponents(local=True):
+        yield each.quantity, each.against, each.h, *each.estimate, *_energy(found), *each.lengths
+
+
+_FIT = "status,epsilon,target,h_low,h_high,chi2,dof"
+_EXPONENT = "quantity,against,h,exponent,exponent_err,epsilon,target"
+_BY_ENSEMBLE = {
+    "summary": (
+        "L,h,epsilon,samples,r,r_err,S,S_err,z2,z2_err,failed,pending,n,target,"
+        "S_controlled,S_controlled_err,z2_controlled,z2_controlled_err",
+        _summary,
+    ),
+    "averages": ("L,h,epsilon,target,quantity,samples,value,error", _averages),
+    "profiles": ("L,h,epsilon,target,quantity,x,value,error", _profiles),
+}
+_BY_ENERGY = {
+    "crossings": (f"quantity,order,L,h_c,h_c_err,{_FIT}", _crossings),
+    "collapse": (f"quantity,h_c,h_c_err,nu,nu_err,{_FIT}", _collapses),
+    "exponents": (_EXPONENT, _exponents),
+    "local_exponents": (f"{_EXPONENT},L_low,L_high", _local_exponents),
+}
+
+
+def _write(path: Path, header: str, parts: Iterable[Rows]) -> None:
+    with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(header.split(","))
+        for rows in parts:
+            writer.writerows(["nan" if cell is None else cell for cell in row] for row in rows)
+
+
+def write_csv_files(folder: Path, ensembles: list[Ensemble], findings: list[Findings]) -> None:
+    for name, (header, of_ensemble) in _BY_ENSEMBLE.items():
+        _write(folder / f"{name}.csv", header, map(of_ensemble, ensembles))
+    for name, (header, of_energy) in _BY_ENERGY.items():
+        _write(folder / f"{name}.csv", header, map(of_energy, findings))

@@ -2,20 +2,61 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from slepc_mbl.analysis.averages import QUANTITIES, Ensemble, Profile, estimate_from, finite_mean
-from slepc_mbl.analysis.geometry import pairs_at, site_distances
-from slepc_mbl.analysis.quantities import PROFILES, ROUNDING, SCALARS, Quantity
+from slepc_mbl.analysis.averages import Ensemble, Profile, estimate_from, finite_mean
+from slepc_mbl.analysis.quantities import (
+    PROFILES,
+    ROUNDING,
+    SCALARS,
+    Quantity,
+    pairs_at,
+    site_distances,
+)
 from slepc_mbl.campaign import GIVEN_FIELDS, Point
+from slepc_mbl.errors import InputError
 from slepc_mbl.storage.reader import Results
 from slepc_mbl.storage.schema import point_order, sample_columns
+from slepc_mbl.tasks.contents import Contents, contents_of
 
+_MODEL = ("boundary", "delta", "sector", "disorder", "j2", "delta2", "bond_disorder")
 DAMAGED = "Its bytes in the file are damaged: they fail their checksum."
+
+
+def _lattice(results: Results) -> tuple[int, object, object]:
+    """Its length; and what another length of it would share: its couplings and coordination."""
+    L = next(iter(results.outcomes)).L
+    bonds = results.physics.couplings(L)
+    bonds_at_site = Counter(site for bond in bonds for site in bond[:2])
+    return L, {bond[2:] for bond in bonds}, max(bonds_at_site.values(), default=0)
+
+
+def _difference(first: Results, second: Results) -> str | None:
+    if bool(first.physics.bonds) != bool(second.physics.bonds):
+        return "one has given bonds, and the other a chain's"
+    for part in _MODEL:
+        ours, theirs = getattr(first.physics, part), getattr(second.physics, part)
+        if ours != theirs:
+            return f"{part} is {ours} in one and {theirs} in the other"
+    if first.physics.bonds != second.physics.bonds:
+        (L, *ours), (other_L, *theirs) = _lattice(first), _lattice(second)
+        if other_L == L or ours != theirs:
+            return "their bonds differ, and not just as two lengths of one lattice do"
+    return None
+
+
+def refuse_mixed_models(files: dict[str, Results]) -> None:
+    distinct = {results.physics._replace(seed=0): name for name, results in files.items()}
+    for first, second in combinations(distinct.values(), 2):
+        if difference := _difference(files[first], files[second]):
+            raise InputError(
+                f"{first} and {second} hold different models: {difference}. Analyze them apart."
+            )
 
 
 def _within_samples(quantity: Quantity, known: dict[str, Any]) -> np.ndarray:
@@ -27,9 +68,11 @@ def _within_samples(quantity: Quantity, known: dict[str, Any]) -> np.ndarray:
 class _Tally:
     """What is kept of the samples of one point. Files may differ in the extras that they hold."""
 
-    def __init__(self, point: Point, everything: bool) -> None:
-        self._point = point
-        self._wanted = SCALARS | PROFILES if everything else {n: SCALARS[n] for n in QUANTITIES}
+    def __init__(self, point: Point, contents: Contents, everything: bool) -> None:
+        self._point, self._contents = point, contents
+        self._wanted = (
+            SCALARS | PROFILES if everything else {n: SCALARS[n] for n in contents.headline}
+        )
         self._batches: list[dict[str, np.ndarray]] = []  # of the scalars
         self._curves: dict[str, list[np.ndarray]] = defaultdict(list)
         self._axes: dict[str, np.ndarray] = {}
@@ -41,7 +84,7 @@ class _Tally:
         shared = {"L": L, "farthest": pairs_at(distances, distances.max())}
         offered = held.keys() | shared.keys()
         usable = {name: each for name, each in self._wanted.items() if offered >= set(each.needs)}
-        needs = {"fields", "residuals"}.union(*(each.needs for each in usable.values()))
+        needs = {"fields", self._contents.errors}.union(*(each.needs for each in usable.values()))
         for _, rows in results.batches(self._point, [*needs & held.keys()], indices, on_damage):
             self._batches.append({})
             for name, quantity in usable.items():
@@ -51,15 +94,15 @@ class _Tally:
                 else:
                     self._batches[-1][name] = _within_samples(quantity, rows | shared)
             self._fields.append(rows["fields"])
-            self._residuals.append(rows["residuals"].mean(axis=1))
-            self._degenerate += int(np.isnan(rows["gap_ratios"]).any(axis=1).sum())
+            self._residuals.append(rows[self._contents.errors].mean(axis=1))
+            self._degenerate += int(self._contents.degenerate(rows).sum())
 
     def ensemble(self, dimension: int, failures: list[str], pending: int) -> Ensemble:
-        found = {*QUANTITIES}.union(*self._batches)
+        found = {*self._contents.headline}.union(*self._batches)
         names = tuple(name for name in SCALARS if name in found)
         means = [
-            [batch.get(name, np.full(len(batch["S"]), np.nan)) for name in names]
-            for batch in self._batches
+            [batch.get(name, np.full(len(fields), np.nan)) for name in names]
+            for batch, fields in zip(self._batches, self._fields[1:], strict=True)
         ]
         profiles = {
             name: Profile(self._axes[name], *np.array([*map(estimate_from, np.vstack(curves).T)]).T)
@@ -95,7 +138,7 @@ def _identities(
 def _ensemble(point: Point, sources: list[Results], everything: bool) -> Ensemble:
     seen: set[Hashable] = set()
     failures: dict[Hashable, str] = {}
-    tally = _Tally(point, everything)
+    tally = _Tally(point, contents_of(sources[0].physics), everything)
     rows_by_series: dict[Hashable, int] = {}
     started: set[tuple[Hashable, int]] = set()
     # A sample that two files hold is read from the one with more extras.
@@ -118,7 +161,7 @@ def _ensemble(point: Point, sources: list[Results], everything: bool) -> Ensembl
         rows_by_series[series] = max(rows, rows_by_series.get(series, 0))
         started.update((series, index) for index in [*done.tolist(), *failed])
     return tally.ensemble(
-        sources[0].physics.dimension(point.L),
+        sources[0].physics.basis(point.L).dimension,
         [reason for identity, reason in failures.items() if identity not in seen],
         sum(rows_by_series.values()) - len(started),
     )
@@ -127,7 +170,7 @@ def _ensemble(point: Point, sources: list[Results], everything: bool) -> Ensembl
 def merge(
     files: Sequence[Results], points: Sequence[Point] | None = None, everything: bool = False
 ) -> list[Ensemble]:
-    """A sample that several files hold counts once. Without `everything`: r, S and z2 alone."""
+    """A sample that several files hold counts once. Without `everything`: the headline alone."""
     chosen = points or {point for results in files for point in results.outcomes}
     return [
         _ensemble(point, [results for results in files if point in results.outcomes], everything)

@@ -12,8 +12,7 @@ import numpy as np
 
 from slepc_mbl.analysis.averages import QUANTITIES, Ensemble
 from slepc_mbl.analysis.controls import CONTROLLED, with_controls
-from slepc_mbl.analysis.merging import merge
-from slepc_mbl.analysis.models import refuse_mixed_models
+from slepc_mbl.analysis.merging import merge, refuse_mixed_models
 from slepc_mbl.analysis.quantities import PROFILES, SCALARS
 from slepc_mbl.analysis.summary import accuracy_lines, coverage_lines, failure_lines
 from slepc_mbl.errors import InputError

@@ -15,8 +15,7 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from slepc_mbl.ensemble.stopping import StopRequest
-from slepc_mbl.errors import InputError, StorageError, lost_output, root_cause
+from slepc_mbl.errors import InputError, StopRequest, StorageError, lost_output, root_cause
 from slepc_mbl.machine.launcher import last_resort, place_in_launch
 from slepc_mbl.options.table import OPTIONS
 

@@ -8,7 +8,6 @@ from collections import Counter
 from datetime import datetime
 from importlib import import_module
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -17,13 +16,12 @@ from slepc_mbl.analysis.merging import merge
 from slepc_mbl.analysis.summary import failure_lines, summary_lines
 from slepc_mbl.campaign import Campaign, Physics
 from slepc_mbl.ensemble.plan import Phase
-from slepc_mbl.ensemble.progress import format_seconds
-from slepc_mbl.machine.resources import format_bytes
+from slepc_mbl.machine.units import format_bytes, format_seconds
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
-from slepc_mbl.sample import Sample
-from slepc_mbl.solvers.planning import checkpoint_bytes
 from slepc_mbl.storage.reader import Results
+from slepc_mbl.tasks.base import Task
+from slepc_mbl.tasks.contents import contents_of
 
 _WORTH_SAVING_SECONDS = 20
 _LIBRARIES = ("slepc_mbl", "numpy", "scipy", "numba", "h5py", "mpi4py")
@@ -67,51 +65,35 @@ def is_long(settings: Settings, phase: Phase, ranks: int) -> bool:
     return 0 < min(60 * settings.checkpoint_minutes, _WORTH_SAVING_SECONDS) < seconds
 
 
-def plan_lines(settings: Settings, phases: list[Phase], ranks: int) -> list[str]:
+def plan_lines(settings: Settings, task: Task, phases: list[Phase], ranks: int) -> list[str]:
     physics, request = settings.campaign.physics, settings.request
     lines = [
         f"{_model_words(physics)}, {physics.disorder} fields. "
-        f"{request.nev} pairs by {request.solver}, on {ranks} {request.device} rank(s)."
+        f"{task.description}, on {ranks} {request.device} rank(s)."
     ]
     for phase in phases:
-        for share in phase.shares:
-            host, device = phase.memory(share, ranks)
+        for length in phase.lengths:
+            chain = length.chain
+            host, device = task.memory(chain, ranks // phase.groups)
             line = (
-                f"  L = {share.job.L} (n = {share.job.dimension:,}): {share.samples:,} sample(s) "
+                f"  L = {chain.L} (n = {chain.dimension:,}): {length.samples:,} sample(s) "
                 f"on {ranks // phase.groups} rank(s) each, about {format_bytes(host)} a rank"
             )
             if request.device == "cuda":
                 lines.append(f"{line} and {format_bytes(device)} of GPU memory")
             else:
-                lines.append(f"{line}, roughly {format_seconds(share.core_seconds / ranks)}")
+                lines.append(f"{line}, roughly {format_seconds(length.core_seconds / ranks)}")
             if schemes := dict.fromkeys(
-                each.scheme for each in share.forecasts.values() if each.scheme
+                each.scheme for each in length.forecasts.values() if each.scheme
             ):
                 lines.append(f"    Expected scheme: {'; or '.join(schemes)}")
-            size = checkpoint_bytes(share.job) * bool(settings.checkpoint_minutes)
+            size = task.checkpoint_bytes(chain) * bool(settings.checkpoint_minutes)
             if size and (settings.dry_run or is_long(settings, phase, ranks)):
                 lines.append(
                     f"    A sample that lasts over {settings.checkpoint_minutes:g} min keeps a "
                     f"checkpoint of up to {format_bytes(size)}"
                 )
     return lines
-
-
-def _sample_lines(sample: Sample) -> list[str]:
-    lines = [
-        f"E_min = {sample.e_min:.12g}, E_max = {sample.e_max:.12g}, target = {sample.target:.12g}",
-        f"{sample.method}: {sample.matvecs:,} products in {format_seconds(sample.seconds)}",
-        "",
-        f"{'k':>4} {'energy':>20} {'residual':>9} {'S':>9} {'|z|^2':>9} {'r':>9}",
-    ]
-    ratios = dict(enumerate(sample.gap_ratios, 1))
-    for k, energy in enumerate(sample.energies):
-        ratio = f"{ratios[k]:9.6f}" if np.isfinite(ratios.get(k, np.nan)) else f"{'-':>9}"
-        lines.append(
-            f"{k + 1:4} {energy:20.12f} {sample.residuals[k]:9.1e} {sample.entropy[k]:9.6f} "
-            f"{abs(sample.twist[k]) ** 2:9.6f} {ratio}"
-        )
-    return [*lines, ""]
 
 
 def _scheme_lines(results: Results, campaign: Campaign) -> list[str]:
@@ -130,7 +112,7 @@ def _scheme_lines(results: Results, campaign: Campaign) -> list[str]:
 def result_lines(results: Results, campaign: Campaign) -> list[str]:
     lines, first = [""], campaign.points[0]
     if len(campaign.points) == campaign.samples == 1 and 0 in results.outcomes[first].done:
-        lines += _sample_lines(results.sample(first, 0, with_vectors=False))
+        lines += contents_of(campaign.physics).lines(results.sample(first, 0, with_vectors=False))
     ensembles = merge([results], campaign.points)
     lines += summary_lines(ensembles) + _scheme_lines(results, campaign)
     return lines + failure_lines(ensembles, with_reasons=False)

@@ -14,18 +14,18 @@ from mpi4py import MPI
 
 from slepc_mbl.cli import report
 from slepc_mbl.cli.ending import Ending
-from slepc_mbl.ensemble.coordinator import Coordinator
-from slepc_mbl.ensemble.messages import Outcome, Remark
+from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.ensemble.plan import Phase, fewest_ranks_by_length, plan_phases
 from slepc_mbl.ensemble.progress import Progress
-from slepc_mbl.ensemble.stopping import StopRequest
+from slepc_mbl.ensemble.queue import Coordinator, Outcome, Remark
 from slepc_mbl.ensemble.worker import Orders, Worker
+from slepc_mbl.errors import StopRequest
 from slepc_mbl.machine.launcher import terminal
+from slepc_mbl.machine.memory import Machine
 from slepc_mbl.machine.ranks import from_root
-from slepc_mbl.machine.resources import Machine, format_bytes
+from slepc_mbl.machine.units import format_bytes
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.unheeded import is_overridden
-from slepc_mbl.parallel.select import select_device, survey
 from slepc_mbl.storage.checkpoint import (
     CheckpointFiles,
     checkpoint_folder,
@@ -36,6 +36,8 @@ from slepc_mbl.storage.reader import load
 from slepc_mbl.storage.resuming import check_writable, pending_samples
 from slepc_mbl.storage.structure import file_bytes, point_datasets
 from slepc_mbl.storage.writer import ResultsWriter
+from slepc_mbl.tasks.base import Task
+from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
 _LONG_SECONDS = 30
 _FAILURES_TO_PRINT = 10
@@ -71,22 +73,22 @@ class _Console:
                 self._progress.clear()
             print(f"{label}: {text}", file=sys.stderr, flush=True)
 
-    def prepare(self, settings: Settings, machine: Machine) -> Orders:
+    def prepare(self, settings: Settings, task: Task, machine: Machine) -> Orders:
         campaign, request, chosen = settings.campaign, settings.request, settings.ranks_per_sample
-        fewest = fewest_ranks_by_length(campaign, request, machine, chosen)
+        fewest = fewest_ranks_by_length(campaign, task, machine, chosen)
         if settings.dry_run:
             check_writable(self._path)
             pending = pending_samples(self._path, campaign, request.tol, self.notify)
         else:
             self._writer = ResultsWriter(self._path, campaign, request.tol, self.notify)
             pending = self._writer.pending
-        self.phases = plan_phases(campaign, pending, fewest, machine.ranks, chosen is None)
+        self.phases = plan_phases(campaign, task, pending, fewest, machine.ranks, chosen is None)
         if self._writer is not None and self.phases:
             self._writer.begin(report.run_record(settings, request.device))
 
         for notice in settings.notices:
             self.notify(notice)
-        _print(*report.plan_lines(settings, self.phases, machine.ranks))
+        _print(*report.plan_lines(settings, task, self.phases, machine.ranks))
         for line in settings.read_from_files:
             _print(line)
         total, left = len(campaign.points) * campaign.samples, sum(map(len, pending.values()))
@@ -94,9 +96,9 @@ class _Console:
             f" ({total - left:,} of {total:,} samples are already there)" if left < total else ""
         )
         _print(f"Results file: {self._path}{resumed}")
-        cost = sum(share.core_seconds for phase in self.phases for share in phase.shares)
-        if request.traits.if_slow and cost / machine.ranks > _LONG_SECONDS:
-            self.notify(f"This will be long. {request.traits.if_slow}")
+        cost = sum(length.core_seconds for phase in self.phases for length in phase.lengths)
+        if task.advice_if_slow and cost / machine.ranks > _LONG_SECONDS:
+            self.notify(f"This will be long. {task.advice_if_slow}")
         if settings.dry_run:
             points = dict.fromkeys(campaign.points, campaign.samples)
             size = format_bytes(file_bytes(point_datasets(campaign.physics, points)))
@@ -123,7 +125,7 @@ class _Console:
         return Coordinator(world, self._writer, self._progress, self._announce, stop)
 
     def _announce(self, message: Outcome | Remark) -> None:
-        point, index = message.task
+        point, index = message.sample
         if isinstance(message, Remark):
             self.notify(f"sample {index} of {point}: {message.text}")
             return
@@ -135,7 +137,7 @@ class _Console:
             self.notify(notice)
         if message.unused_options is not None:
             self._unused_options = message.unused_options
-            if message.iterated:
+            if message.read_options:
                 self._warn_of_unused_options()
 
     def _warn_of_unused_options(self) -> None:
@@ -183,11 +185,11 @@ def run_session(settings: Settings, ending: Ending) -> int:
     notify = console.notify if world.rank == 0 else lambda _text: None
     device = select_device(settings.request, settings.cpu_fallback, world, notify)
     settings = replace(settings, request=replace(settings.request, device=device.name))
-    machine = survey(world, device)
-    orders = from_root(world, lambda: console.prepare(settings, machine))
+    task, machine = EigenpairTask(settings.request), survey(world, device)
+    orders = from_root(world, lambda: console.prepare(settings, task, machine))
 
     ending.solving, stop = True, ending.stop_request
-    worker = Worker(settings, device, orders, stop)
+    worker = Worker(settings, task, device, orders, stop)
     for number, (groups, samples_are_long) in enumerate(orders.phases):
         stop.patient = samples_are_long
         if world.rank == 0:

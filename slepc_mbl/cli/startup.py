@@ -99,7 +99,7 @@ def start_petsc(settings: Settings) -> None:
         PETSc.Options().hasName(name)  # marks it as used, for -options_left
     _refuse_missing_plugins(settings.options)
     from slepc_mbl.kernels.jit import require_compiler
-    from slepc_mbl.plugin.shutdown import finalize_before_python
+    from slepc_mbl.plugin.library import finalize_before_python
 
     finalize_before_python()
     require_compiler()

@@ -3,37 +3,72 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from slepc_mbl.campaign import Campaign, Point
-from slepc_mbl.ensemble.pace import measure_pace
+from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.errors import InputError
-from slepc_mbl.machine.resources import Machine
-from slepc_mbl.model.chain import count_up_spins
-from slepc_mbl.model.outline import outline_of, stored_entries
-from slepc_mbl.request import Request
-from slepc_mbl.solvers.planning import fewest_ranks, forecast, memory
-from slepc_mbl.solvers.sizing import Forecast, Job, Pace
+from slepc_mbl.kernels.updates import LANES, Step
+from slepc_mbl.machine.memory import Machine
+from slepc_mbl.model.chain import Chain
+from slepc_mbl.operators.spins import operator_of
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.solvers.sizing import Forecast, Pace
+from slepc_mbl.tasks.base import Task
 
+_LONGEST = 22  # its blocks overflow the caches, so longer chains go at much the same pace
+_MOST_ROWS = 750_000
+_MOST_ROWS_A_ROUND = 3_000_000
+_ROWS_FOR_A_STEP = 50  # so that short chains, whose samples are quick, get a quick probe
+_SIDE = 200  # of the matrices whose product times the dense steps
 # A rank that only writes then costs at most 2% of the job, and no sample waits long for its turn.
 _RANKS_FOR_A_WRITER, _SAMPLES_A_RANK_FOR_A_WRITER = 48, 20
 _SAMPLES_TO_FORECAST = 16  # for each length; one sample's time may be a third off the mean
 
 
-class Task(NamedTuple):
+def _seconds(operation: Callable[[], object], rounds: int) -> float:
+    operation()
+    times = []
+    for _ in range(rounds):
+        started = time.perf_counter()
+        operation()
+        times.append(time.perf_counter() - started)
+    return float(np.quantile(times, 0.6))  # a shared core has quick spells, which never last
+
+
+def measure_pace(like: Chain) -> Pace:
+    """On the calling rank alone. It takes about a second."""
+    fits = like.dimension <= _MOST_ROWS
+    chain = Chain(np.zeros(like.L), sz=like.sz) if fits else Chain(np.zeros(_LONGEST))
+    blocks = CPU.blocks(operator_of(chain, MPI.COMM_SELF), Meter(), 2, in_teams=False)
+    steps = max(2, min(_MOST_ROWS_A_ROUND // chain.dimension, chain.dimension // _ROWS_FOR_A_STEP))
+    step, matrix = Step(0.0, subtract=True), np.ones((_SIDE, _SIDE))
+    stepping = _seconds(
+        lambda: blocks.recur(blocks.work[0], blocks.work[1], step, [0.0] * steps), 25
+    )
+    blocks.destroy()
+    return Pace(
+        row=stepping / (steps * LANES * chain.dimension),
+        flop=_seconds(lambda: matrix @ matrix, 5) / (2 * _SIDE**3),
+    )
+
+
+class SampleId(NamedTuple):
     point: Point
-    sample: int
+    number: int
 
 
-class Share(NamedTuple):
+class LengthPlan(NamedTuple):
     """The part of a run that has one length."""
 
-    job: Job
+    chain: Chain  # its first sample, which has the size of all
     pending: dict[Point, np.ndarray]
     forecasts: dict[Point, Forecast]  # for one sample
     fewest_ranks: int
@@ -48,33 +83,30 @@ class Share(NamedTuple):
             len(indices) * self.forecasts[point].seconds for point, indices in self.pending.items()
         )
 
-    def tasks(self) -> Iterator[Task]:
+    def sample_ids(self) -> Iterator[SampleId]:
         """Points take turns, so that an unfinished run already has whole curves."""
         for turn in range(max(map(len, self.pending.values()))):
             for point, indices in self.pending.items():
                 if turn < len(indices):
-                    yield Task(point, int(indices[turn]))
+                    yield SampleId(point, int(indices[turn]))
 
 
 @dataclass(frozen=True)
 class Phase:
     """Lengths that run with the same groups of ranks."""
 
-    shares: list[Share]
+    lengths: list[LengthPlan]
     groups: int
     first_rank_only_writes: bool = False
 
     @property
     def longest_core_seconds(self) -> float:
-        return max(each.seconds for share in self.shares for each in share.forecasts.values())
-
-    def memory(self, share: Share, ranks: int) -> tuple[float, float]:
-        return memory(share.job, ranks // self.groups)
+        return max(each.seconds for length in self.lengths for each in length.forecasts.values())
 
 
 def fewest_ranks_by_length(
-    campaign: Campaign, request: Request, machine: Machine, chosen: int | None
-) -> dict[Job, int]:
+    campaign: Campaign, task: Task, machine: Machine, chosen: int | None
+) -> dict[Chain, int]:
     """Refuses a run that can't fit."""
     if chosen is not None and machine.ranks % chosen:
         raise InputError(
@@ -83,53 +115,47 @@ def fewest_ranks_by_length(
         )
     choices = [chosen] if chosen else range(1, machine.ranks + 1)
     chains = (campaign.chain(point, 0) for point in {p.L: p for p in campaign.points}.values())
-    jobs = [Job(c.L, count_up_spins(c.L, c.sz), request, stored_entries(c)) for c in chains]
-    return {job: fewest_ranks(job, machine, choices) for job in jobs}
+    return {chain: task.fewest_ranks(chain, machine, choices) for chain in chains}
 
 
 def _forecast(
-    campaign: Campaign, job: Job, point: Point, samples: np.ndarray, pace: Pace
+    campaign: Campaign, task: Task, point: Point, samples: np.ndarray, pace: Pace
 ) -> Forecast:
     """For the mean of these samples."""
-    if point.epsilon is not None:
-        job = job._replace(request=replace(job.request, epsilon=point.epsilon))
     chains = (campaign.chain(point, sample) for sample in samples.tolist())
-    seconds, schemes = zip(
-        *(
-            forecast(job, outline_of(each), float(np.abs(each.fields).max()), pace)
-            for each in chains
-        ),
-        strict=True,
-    )
+    seconds, schemes = zip(*(task.at(point).forecast(each, pace) for each in chains), strict=True)
     return Forecast(statistics.mean(seconds), statistics.mode(schemes))
 
 
 def plan_phases(
     campaign: Campaign,
+    task: Task,
     pending: dict[Point, np.ndarray],
-    fewest: dict[Job, int],
+    fewest: dict[Chain, int],
     ranks: int,
     fill_idle_ranks: bool,
 ) -> list[Phase]:
-    shares = []
-    for job, least in fewest.items():
-        own = {point: todo for point, todo in pending.items() if point.L == job.L and len(todo)}
+    lengths = []
+    for chain, least in fewest.items():
+        own = {point: todo for point, todo in pending.items() if point.L == chain.L and len(todo)}
         if own:
-            pace, some = measure_pace(job), -(-_SAMPLES_TO_FORECAST // len(own))
+            pace, some = measure_pace(chain), -(-_SAMPLES_TO_FORECAST // len(own))
             costs = {
-                point: _forecast(campaign, job, point, own[point][:some], pace) for point in own
+                point: _forecast(campaign, task, point, own[point][:some], pace) for point in own
             }
-            shares.append(Share(job, own, costs, least))
+            lengths.append(LengthPlan(chain, own, costs, least))
 
-    def groups(share: Share) -> int:
+    def groups(length: LengthPlan) -> int:
         # Shorter chains finish long before, so only this length's samples can keep ranks busy.
-        most = ranks // share.fewest_ranks
-        return min(most, share.samples) if fill_idle_ranks else most
+        most = ranks // length.fewest_ranks
+        return min(most, length.samples) if fill_idle_ranks else most
 
     phases = []
-    for count, alike in groupby(shares, groups):
+    for count, alike in groupby(lengths, groups):
         phase = Phase(list(alike), count)
-        plenty = sum(share.samples for share in phase.shares) > _SAMPLES_A_RANK_FOR_A_WRITER * ranks
+        plenty = (
+            sum(length.samples for length in phase.lengths) > _SAMPLES_A_RANK_FOR_A_WRITER * ranks
+        )
         only_writes = count == ranks >= _RANKS_FOR_A_WRITER and plenty
         phases.append(replace(phase, first_rank_only_writes=only_writes))
     return phases

@@ -8,16 +8,11 @@ from typing import TextIO
 
 from tqdm import tqdm
 
+from slepc_mbl.machine.units import format_seconds
+
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 10.0, 300.0
 _FRAME_SECONDS = 0.2
 _ENOUGH_TO_JUDGE = 0.001  # before this share of the work, start-up would swamp the estimate
-
-
-def format_seconds(seconds: float) -> str:
-    for unit, size in (("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.1f} s"
 
 
 class Progress:

@@ -3,31 +3,27 @@
 from __future__ import annotations
 
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
 
-from slepc_mbl.ensemble.checkpoints import Keeping
-from slepc_mbl.ensemble.coordinator import Coordinator
-from slepc_mbl.ensemble.messages import Message, Outcome, Remark, VectorPart
-from slepc_mbl.ensemble.pipeline import caveats, solve_sample
-from slepc_mbl.ensemble.plan import Phase, Task
-from slepc_mbl.ensemble.remote_queue import RemoteQueue
-from slepc_mbl.ensemble.stopping import StopRequest
-from slepc_mbl.errors import ConvergenceError, Stopped
+from slepc_mbl.devices.cpu import Device
+from slepc_mbl.ensemble.checkpoints import SampleCheckpoints
+from slepc_mbl.ensemble.plan import Phase, SampleId
+from slepc_mbl.ensemble.queue import Coordinator, Message, Outcome, Remark, RemoteQueue, VectorPart
+from slepc_mbl.errors import ConvergenceError, Stopped, StopRequest
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
-from slepc_mbl.parallel.device import Device
+from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout
-from slepc_mbl.parallel.meter import Meter
-from slepc_mbl.plugin.database import unused_options
-from slepc_mbl.sample import Sample
+from slepc_mbl.plugin.library import unused_options
+from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.storage.checkpoint import CheckpointFiles, sample_name
-from slepc_mbl.storage.records import record_of
+from slepc_mbl.storage.schema import record_of
+from slepc_mbl.tasks.base import Task
 
 _POLL_SECONDS = 0.004
 _PART_ENTRIES = 1 << 20
@@ -36,7 +32,7 @@ _PART_ENTRIES = 1 << 20
 class SampleQueue(Protocol):
     """A group leader's link to the queue of samples and to the file."""
 
-    def next_task(self) -> Task | None: ...
+    def next_sample(self) -> SampleId | None: ...
     def send(self, message: Message) -> None: ...
     def poll(self, meter: Meter) -> None: ...
 
@@ -51,10 +47,10 @@ class Orders(NamedTuple):
 
 class Worker:
     def __init__(
-        self, settings: Settings, device: Device, orders: Orders, stop: StopRequest
+        self, settings: Settings, task: Task, device: Device, orders: Orders, stop: StopRequest
     ) -> None:
         self._settings, self._campaign, self._device = settings, settings.campaign, device
-        self._orders, self._stop = orders, stop
+        self._task, self._orders, self._stop = task, orders, stop
         self._looked_at_options: set[bool] = set()
         self._queue: SampleQueue | None = None  # only leaders have one
         self._next_poll = 0.0
@@ -73,14 +69,14 @@ class Worker:
                 phase, [-(-number * world.size // groups) for number in range(1, groups)]
             )
         self._queue = coordinator or (RemoteQueue(world, self._stop) if group.rank == 0 else None)
-        while (task := group.bcast(self._queue and self._next_task(self._queue))) is not None:
-            self._solve(task, group)
+        while (sample := group.bcast(self._queue and self._next_sample(self._queue))) is not None:
+            self._solve(sample, group)
         group.Free()
 
-    def _next_task(self, queue: SampleQueue) -> Task | None:
-        while (task := queue.next_task()) is not None and self._stop.asked:
-            queue.send(Outcome(task, None))
-        return task
+    def _next_sample(self, queue: SampleQueue) -> SampleId | None:
+        while (sample := queue.next_sample()) is not None and self._stop.asked:
+            queue.send(Outcome(sample, None))
+        return sample
 
     def _send(self, message: Message) -> None:
         if self._queue is not None:
@@ -91,44 +87,37 @@ class Worker:
             self._queue.poll(meter)
             self._next_poll = time.monotonic() + _POLL_SECONDS
 
-    def _outcome(self, task: Task, sample: Sample) -> Outcome:
-        settings, unused = self._settings, None
-        iterated = sample.method not in ("dense", "diagonal")
-        if iterated not in self._looked_at_options:
-            self._looked_at_options.add(iterated)
-            unused = unused_options(settings.options.keys() - OPTIONS.keys())
-        notices = tuple(caveats(sample, settings.request.nev))
-        return Outcome(task, record_of(self._campaign.physics, sample), notices, unused, iterated)
+    def _outcome(self, sample: SampleId, result: Any) -> Outcome:
+        read, unused = self._task.read_petsc_options(result), None
+        if read not in self._looked_at_options:
+            self._looked_at_options.add(read)
+            unused = unused_options(self._settings.options.keys() - OPTIONS.keys())
+        record, caveats = record_of(self._campaign.physics, result), self._task.caveats(result)
+        return Outcome(sample, record, tuple(caveats), unused, read)
 
-    def _keeping(self, task: Task) -> Keeping | None:
-        """Quick samples never touch the file system for it."""
-        name, interval = sample_name(*task), 60 * self._settings.checkpoint_minutes
-        if not interval:
-            return None
-        files = CheckpointFiles(self._orders.results, name, name in self._orders.saved)
-        return Keeping(
-            files, interval, lambda: self._stop.asked, lambda text: self._send(Remark(task, text))
+    def _checkpoints(self, sample: SampleId, files: CheckpointFiles) -> Checkpoints:
+        if not (interval := 60 * self._settings.checkpoint_minutes):
+            return Checkpoints()
+        return SampleCheckpoints(
+            files, interval, lambda: self._stop.asked, lambda text: self._send(Remark(sample, text))
         )
 
-    def _solve(self, task: Task, group: MPI.Intracomm) -> None:
-        point, request = task.point, self._settings.request
-        if point.epsilon is not None:
-            request = replace(request, epsilon=point.epsilon)
-        chain, keeping = self._campaign.chain(point, task.sample), self._keeping(task)
-        save = partial(self._send_vectors, task) if self._campaign.physics.save_vectors else None
+    def _solve(self, sample: SampleId, group: MPI.Intracomm) -> None:
+        task, chain = self._task.at(sample.point), self._campaign.chain(*sample)
+        name = sample_name(*sample)  # quick samples never touch the file system for it
+        files = CheckpointFiles(self._orders.results, name, name in self._orders.saved)
+        meter, checkpoints = Meter(self._poll), self._checkpoints(sample, files)
+        save = partial(self._send_vectors, sample) if self._campaign.physics.save_vectors else None
         try:
-            sample = solve_sample(
-                chain, request, self._device, group, Meter(self._poll), save, keeping
-            )
-            outcome = self._outcome(task, sample)
+            result = task.run(chain, self._device, group, meter, checkpoints, save)
+            outcome = self._outcome(sample, result)
         except ConvergenceError as error:
-            outcome = Outcome(task, str(error))
+            outcome = Outcome(sample, str(error))
         except Stopped:
-            outcome, self._stop.asked = Outcome(task, None), True
-        saved = keeping.files.may_exist if keeping else sample_name(*task) in self._orders.saved
-        self._send(outcome._replace(has_checkpoint=saved))
+            outcome, self._stop.asked = Outcome(sample, None), True
+        self._send(outcome._replace(has_checkpoint=files.may_exist))
 
-    def _send_vectors(self, task: Task, layout: Layout, vectors: np.ndarray) -> None:
+    def _send_vectors(self, sample: SampleId, layout: Layout, vectors: np.ndarray) -> None:
         at_once, leads = max(1, _PART_ENTRIES // layout.dimension), self._queue is not None
         for first in range(0, len(vectors), at_once):
             pieces = vectors[first : first + at_once]
@@ -137,4 +126,4 @@ class Worker:
                 layout.comm.Gatherv(piece, (whole, layout.row_counts) if leads else None)
             for skip in range(0, wholes.size, _PART_ENTRIES):
                 entries = wholes.ravel()[skip : skip + _PART_ENTRIES]
-                self._send(VectorPart(task, first * layout.dimension + skip, entries))
+                self._send(VectorPart(sample, first * layout.dimension + skip, entries))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 INT, INDEX = ir.IntType(64), ir.IntType(32)
@@ -21,17 +22,35 @@ def register_bytes() -> int:
     return 64 if "+avx512f" in features.split(",") else 32
 
 
+def moved(builder: Any, address: Any, index: Any, size: int) -> Any:
+    """By `index` items of `size` bytes. Addresses are integers."""
+    return builder.add(
+        address, builder.mul(INT(index) if isinstance(index, int) else index, INT(size))
+    )
+
+
+def integer_at(builder: Any, table: Any, index: Any, size: int = 8, signed: bool = False) -> Any:
+    kind = ir.IntType(8 * size)
+    value = builder.load(builder.inttoptr(moved(builder, table, index, size), kind.as_pointer()))
+    return value if size == 8 else (builder.sext if signed else builder.zext)(value, INT)
+
+
+def opaque(builder: Any, address: Any) -> Any:
+    """LLVM would redo the sum in each load, which takes Intel's cores an extra operation."""
+    return builder.asm(ir.FunctionType(INT, [INT]), "", "=r,0", [address], False)
+
+
 class Registers:
-    """Makes and loads the registers of one precision. Addresses are integers."""
+    """Makes and loads the registers of one precision and width."""
 
     def __init__(self, builder: Any, dtype: np.dtype, width: int) -> None:
-        self.builder, self.width, self.itemsize = builder, width, dtype.itemsize
+        self.builder, self.dtype, self.width, self.itemsize = builder, dtype, width, dtype.itemsize
         self.scalar = ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
         self.kind = ir.VectorType(self.scalar, width)
 
     def pointer(self, address: Any, entry: int, kind: Any = None) -> Any:
-        moved = self.builder.add(address, INT(self.itemsize * entry))
-        return self.builder.inttoptr(moved, (kind or self.kind).as_pointer())
+        place = moved(self.builder, address, entry, self.itemsize)
+        return self.builder.inttoptr(place, (kind or self.kind).as_pointer())
 
     def load(self, address: Any, entry: int = 0) -> Register:
         return Register(self, self.builder.load(self.pointer(address, entry), align=self.itemsize))
@@ -72,10 +91,31 @@ class Register:
     def __rtruediv__(self, other: float) -> Register:
         return self._apply("fdiv", other, self)
 
-    def shuffled(self, picks: Sequence[int]) -> Register:
+    def shuffled(self, picks: Sequence[int], other: Register | None = None) -> Register:
+        """As wide as the picks. Those past our end go on into the other register, or give zero."""
         mask = ir.Constant(ir.VectorType(INDEX, len(picks)), list(picks))
-        return Register(self._registers, self._builder.shuffle_vector(self.value, self.value, mask))
+        second = ir.Constant(self.value.type, None) if other is None else other.value
+        registers = Registers(self._builder, self._registers.dtype, len(picks))
+        return Register(registers, self._builder.shuffle_vector(self.value, second, mask))
 
     def store(self, address: Any, entry: int = 0) -> None:
         registers = self._registers
         self._builder.store(self.value, registers.pointer(address, entry), align=registers.itemsize)
+
+
+class Total:
+    """A register that keeps its value through loops and branches. It starts at zero."""
+
+    def __init__(self, registers: Registers) -> None:
+        self.registers = registers
+        self._place = cgutils.alloca_once(registers.builder, registers.kind)
+        self.set(registers.constant([0.0] * registers.width))
+
+    def get(self) -> Register:
+        return Register(self.registers, self.registers.builder.load(self._place))
+
+    def set(self, register: Register) -> None:
+        self.registers.builder.store(register.value, self._place)
+
+    def add(self, register: Register) -> None:
+        self.set(self.get() + register)

@@ -1,4 +1,4 @@
-"""How much memory this process's node, and its job, can still give; and giving some back."""
+"""The room that a job has, on its node and under its limits; and giving some back."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import ctypes
 import mmap
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -57,3 +58,11 @@ def discard(array: np.ndarray) -> None:
     last = (array.ctypes.data + array.nbytes) // mmap.PAGESIZE * mmap.PAGESIZE
     if last > first:
         _LIBC.madvise(ctypes.c_void_p(first), ctypes.c_size_t(last - first), mmap.MADV_DONTNEED)
+
+
+class Machine(NamedTuple):
+    ranks: int
+    host_bytes: float  # free for each rank
+    device_bytes: float
+    max_index: int
+    limits_whole_basis: bool  # older SLEPc indexes the global basis, not each rank's part

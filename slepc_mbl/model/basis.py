@@ -7,12 +7,15 @@ form a *segment*: the unit of work for kernels, ranks and GPU blocks.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from slepc_mbl.model.chain import Chain, count_up_spins
+from slepc_mbl.errors import InputError
 
+MAX_SITES = 62  # a basis state is the bits of one signed 64-bit integer
 _MAX_LOW_BITS = 10  # a segment of four vectors then takes 8 kB, and stays in the L1 cache
 _BYTE_POPCOUNT = np.array([byte.bit_count() for byte in range(256)], dtype=np.uint8)
 
@@ -31,13 +34,6 @@ def low_bits_for(L: int) -> int:
     return max(1, min(_MAX_LOW_BITS, L - 3))
 
 
-def count_segments(L: int, up_spins: int) -> int:
-    low_bits = low_bits_for(L)
-    return sum(
-        math.comb(L - low_bits, up_spins - low) for low in range(min(low_bits, up_spins) + 1)
-    )
-
-
 def _words_with_popcount(bits: int, fewest: int, most: int) -> np.ndarray:
     """Ascending words, grown from the top bit so that hopeless prefixes are never stored."""
     words = ones = np.zeros(1, dtype=np.int64)
@@ -49,8 +45,8 @@ def _words_with_popcount(bits: int, fewest: int, most: int) -> np.ndarray:
     return words
 
 
-class Basis:
-    """The segments of one sector, and the tables of low words that they share."""
+class Segments:
+    """Those of one sector, and the tables of low words that they share."""
 
     def __init__(self, L: int, up_spins: int) -> None:
         self.L = L
@@ -82,20 +78,87 @@ class Basis:
         position = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         return np.repeat(segments, lengths), position
 
-    def states(self, segments: range) -> np.ndarray:
-        segment, position = self.rows_of(np.arange(segments.start, segments.stop))
-        low = self.low_words[self.first_low_word[segment] + position]
-        return self.high_words[segment] << self.low_bits | low
+
+_segments = lru_cache(maxsize=2)(Segments)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """All that is known of the states above the model. Its tables are built only when needed."""
+
+    L: int
+    up_spins: int
+
+    @property
+    def sz(self) -> float:
+        return self.up_spins - self.L / 2
+
+    @property
+    def labels(self) -> dict[str, float]:
+        """The quantum numbers that name the sector."""
+        return {"sz": self.sz}
+
+    @property
+    def dimension(self) -> int:
+        return math.comb(self.L, self.up_spins)
+
+    @property
+    def segments(self) -> Segments:
+        return _segments(self.L, self.up_spins)
+
+    @property
+    def segment_count(self) -> int:
+        low_bits = low_bits_for(self.L)
+        lows = range(min(low_bits, self.up_spins) + 1)
+        return sum(math.comb(self.L - low_bits, self.up_spins - low) for low in lows)
+
+    def row_counts(self, ranks: int) -> np.ndarray:
+        """Nearly equal shares, of whole segments."""
+        return np.diff(self.segments.starts[self.segments.split(ranks)])
+
+    def states(self, rows: range) -> np.ndarray:
+        segments = self.segments
+        first = int(segments.starts.searchsorted(rows.start, side="right")) - 1
+        covering = np.arange(first, segments.starts.searchsorted(rows.stop))
+        skipped = rows.start - segments.starts[first]
+        segment, position = (each[skipped:][: len(rows)] for each in segments.rows_of(covering))
+        low = segments.low_words[segments.first_low_word[segment] + position]
+        return segments.high_words[segment] << segments.low_bits | low
+
+    def batches(self, rows: range, size: int) -> Iterator[np.ndarray]:
+        """The same states, a few at a time. No rows make one empty batch."""
+        return (self.states(rows[first : first + size]) for first in range(0, len(rows) or 1, size))
 
     def rows(self, states: np.ndarray) -> np.ndarray:
-        segment = np.searchsorted(self.high_words, states >> self.low_bits)
-        return self.starts[segment] + self.low_rank[states & (len(self.low_rank) - 1)]
+        segments = self.segments
+        segment = np.searchsorted(segments.high_words, states >> segments.low_bits)
+        return segments.starts[segment] + segments.low_rank[states & (len(segments.low_rank) - 1)]
+
+    def lowered(self) -> Basis | None:
+        """The basis into which S⁻ leads, unless no spin is up."""
+        return Basis(self.L, self.up_spins - 1) if self.up_spins else None
+
+    def schmidt_blocks(self, cut: int) -> dict[int, tuple[int, int]]:
+        """For each block's label: its numbers of states right of site `cut`, and left of it."""
+        right, ups = self.L - cut, self.up_spins
+        counts = range(max(0, ups - right), min(cut, ups) + 1)
+        return {left: (math.comb(right, ups - left), math.comb(cut, left)) for left in counts}
+
+    def schmidt_labels(self, states: np.ndarray, cut: int) -> np.ndarray:
+        return popcount(states & ((1 << cut) - 1))
 
 
-@lru_cache(maxsize=2)
-def sector_basis(L: int, up_spins: int) -> Basis:
-    return Basis(L, up_spins)
-
-
-def basis_of(chain: Chain) -> Basis:
-    return sector_basis(chain.L, count_up_spins(chain.L, chain.sz))
+def sz_sector(L: int, sz: float | None) -> Basis:
+    """`None` is the sector nearest Sz = 0."""
+    if not 2 <= L <= MAX_SITES:
+        raise InputError(f"L = {L} is out of range: a chain has 2 to {MAX_SITES} sites.")
+    if sz is None:
+        return Basis(L, (L + 1) // 2)
+    up_spins = L / 2 + sz
+    if not (0 <= up_spins <= L and up_spins == int(up_spins)):
+        kind = "a half-integer" if L % 2 else "an integer"
+        raise InputError(
+            f"L = {L} has no sector Sz = {sz:g}: set -mbl_sz to {kind} "
+            f"from {-L / 2:g} to {L / 2:g}."
+        )
+    return Basis(L, int(up_spins))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.model.basis import Basis, sz_sector
 from slepc_mbl.model.bonds import (
     BOUNDARIES,
     MAX_COUPLING,
@@ -18,24 +18,6 @@ from slepc_mbl.model.bonds import (
     chain_bonds,
     checked,
 )
-
-MAX_SITES = 62  # a basis state is the bits of one signed 64-bit integer
-
-
-def count_up_spins(L: int, sz: float | None) -> int:
-    """The number of up spins in a sector; `None` is the sector nearest Sz = 0."""
-    if not 2 <= L <= MAX_SITES:
-        raise InputError(f"L = {L} is out of range: a chain has 2 to {MAX_SITES} sites.")
-    if sz is None:
-        return (L + 1) // 2
-    up_spins = L / 2 + sz
-    if not (0 <= up_spins <= L and up_spins == int(up_spins)):
-        kind = "a half-integer" if L % 2 else "an integer"
-        raise InputError(
-            f"L = {L} has no sector Sz = {sz:g}: set -mbl_sz to {kind} "
-            f"from {-L / 2:g} to {L / 2:g}."
-        )
-    return int(up_spins)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -80,7 +62,7 @@ class Chain:
             )
         if boundary not in BOUNDARIES:
             raise InputError(f"The boundary is {boundary!r}: use 'periodic' or 'open'.")
-        ups = count_up_spins(len(values), sz)
+        basis = sz_sector(len(values), sz)
         own = None if couplings is None else checked(couplings, len(values), delta)
         if own is not None and (uniform := as_uniform_chain(own, len(values))):
             (boundary, delta), own = uniform, None
@@ -89,7 +71,7 @@ class Chain:
         object.__setattr__(self, "fields", values)
         object.__setattr__(self, "boundary", boundary)
         object.__setattr__(self, "delta", float(delta) + 0.0)
-        object.__setattr__(self, "sz", ups - len(values) / 2)
+        object.__setattr__(self, "sz", basis.sz)
 
     def identity(self) -> dict[str, object]:
         """Plain values, which are equal only for equal chains."""
@@ -102,8 +84,12 @@ class Chain:
         return len(self.fields)
 
     @property
+    def basis(self) -> Basis:
+        return sz_sector(self.L, self.sz)
+
+    @property
     def dimension(self) -> int:
-        return math.comb(self.L, count_up_spins(self.L, self.sz))
+        return self.basis.dimension
 
     @property
     def all_couplings(self) -> Bonds:

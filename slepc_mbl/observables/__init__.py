@@ -7,34 +7,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slepc_mbl.observables import diagonal, entanglement, site_pairs
-from slepc_mbl.observables.eigenstates import Eigenstates
+from slepc_mbl.model.basis import Basis
+from slepc_mbl.observables import diagonal, entanglement
+from slepc_mbl.observables.diagonal import Eigenstates
 
 
 class Extra(NamedTuple):
     measure: Callable[[Eigenstates], np.ndarray]
-    shape: Callable[[int, int, int], tuple[int, ...]]  # from (nev, L, up spins)
+    shape: Callable[[int, Basis], tuple[int, ...]]  # from the number of vectors
     needs_small_amplitudes: bool = False  # which a loose tolerance would blur
 
 
 EXTRAS = {
-    "participation": Extra(diagonal.participation_entropies, lambda nev, L, up: (nev, 3)),
-    "entropy_profile": Extra(entanglement.entropy_profile, lambda nev, L, up: (nev, L - 1)),
+    "participation": Extra(diagonal.participation_entropies, lambda nev, basis: (nev, 3)),
+    "entropy_profile": Extra(entanglement.entropy_profile, lambda nev, basis: (nev, basis.L - 1)),
     "entanglement_spectrum": Extra(
         entanglement.half_chain_spectrum,
-        lambda nev, L, up: (nev, entanglement.schmidt_rank(L, up, L // 2)),
+        lambda nev, basis: (nev, entanglement.schmidt_rank(basis, basis.L // 2)),
         needs_small_amplitudes=True,
     ),
-    "correlations": Extra(diagonal.connected_correlations, lambda nev, L, up: (nev, L, L)),
+    "correlations": Extra(
+        diagonal.connected_correlations, lambda nev, basis: (nev, basis.L, basis.L)
+    ),
     "kl_divergence": Extra(
-        diagonal.kl_divergences, lambda nev, L, up: (nev - 1,), needs_small_amplitudes=True
+        diagonal.kl_divergences, lambda nev, basis: (nev - 1,), needs_small_amplitudes=True
     ),
     "transverse_correlations": Extra(
-        site_pairs.transverse_correlations, lambda nev, L, up: (nev, L, L)
+        entanglement.transverse_correlations, lambda nev, basis: (nev, basis.L, basis.L)
     ),
-    "mutual_information": Extra(site_pairs.mutual_information, lambda nev, L, up: (nev, L, L)),
+    "mutual_information": Extra(
+        entanglement.mutual_information, lambda nev, basis: (nev, basis.L, basis.L)
+    ),
     "sz_matrix_elements": Extra(
-        diagonal.sz_matrix_elements, lambda nev, L, up: (L, nev, nev), needs_small_amplitudes=True
+        diagonal.sz_matrix_elements,
+        lambda nev, basis: (basis.L, nev, nev),
+        needs_small_amplitudes=True,
     ),
-    "number_entropy": Extra(diagonal.number_entropy, lambda nev, L, up: (nev,)),
+    "number_entropy": Extra(diagonal.number_entropy, lambda nev, basis: (nev,)),
 }

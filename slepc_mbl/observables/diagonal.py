@@ -1,16 +1,31 @@
-"""Observables that are diagonal in the Sz basis."""
+"""Vectors as observables see them, and the observables that are diagonal in the Sz basis."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from slepc_mbl.model.basis import spins
-from slepc_mbl.observables.eigenstates import Eigenstates
+from slepc_mbl.model.basis import Basis, spins
 
 _CHUNK_ROWS = 1024
+
+
+class Eigenstates(NamedTuple):
+    """They may be spread over ranks, by rows."""
+
+    basis: Basis
+    states: np.ndarray  # the basis states of our rows
+    vectors: np.ndarray  # (nev, our rows)
+    ranks: int
+    sum: Callable[[np.ndarray], np.ndarray]  # over ranks
+    redistribute: Callable[[np.ndarray], tuple[slice, np.ndarray]]  # pieces of all → some, whole
+
+    @property
+    def L(self) -> int:
+        return self.basis.L
 
 
 def entropy_of(probabilities: np.ndarray) -> np.ndarray:

@@ -6,10 +6,9 @@ import re
 
 import numpy as np
 
+from slepc_mbl.model.basis import MAX_SITES
 from slepc_mbl.model.bonds import Bonds, merged, problem_with
-from slepc_mbl.model.chain import MAX_SITES
-from slepc_mbl.options.grids.grid import LineError
-from slepc_mbl.options.grids.numbers import Numbers
+from slepc_mbl.options.grids.grid import LineError, Numbers
 from slepc_mbl.options.grids.read import naming_the_line, read_numbers
 
 _FORM = "Write a bond as i j J_xy, or as i j J_xy J_z"

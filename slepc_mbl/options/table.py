@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.model.basis import MAX_SITES
 from slepc_mbl.model.bonds import BOUNDARIES, MAX_COUPLING
-from slepc_mbl.model.chain import MAX_SITES
 from slepc_mbl.model.disorder import DISTRIBUTIONS
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.values import (

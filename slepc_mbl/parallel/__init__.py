@@ -1,1 +1,1 @@
-"""Rows over ranks, halos, blocks of vectors, the stored basis and devices."""
+"""Rows over ranks and teams, their exchange, and the vectors that live on them."""

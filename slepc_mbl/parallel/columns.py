@@ -7,9 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.arrays import copy_vectors
-from slepc_mbl.kernels.panels import inner_products
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.arrays import copy_vectors, inner_products
+from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.machine.memory import available_bytes
 from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.parallel.blocks import Block, Blocks

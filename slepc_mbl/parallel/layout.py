@@ -1,21 +1,20 @@
-"""Which rows each rank holds, and the collective steps built on that."""
+"""Which rows each rank or team of ranks holds, and the collective steps built on that."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy import sparse
 
-from slepc_mbl.kernels.chain.tables import Tables
-from slepc_mbl.kernels.stored.groups import StoredTables
+from slepc_mbl.errors import InputError
+from slepc_mbl.model.basis import Basis
 
 Result = TypeVar("Result")
 MAX_INDEX = int(np.iinfo(PETSc.IntType).max)
+_MOST_TEAMS = 4  # each one repeats the filter, so further ranks divide the rows instead
 
 
 class Layout:
@@ -25,13 +24,26 @@ class Layout:
         self.first_row = int(row_counts[: comm.rank].sum())
         self.dimension = int(row_counts.sum())
 
+    @classmethod
+    def of(cls, basis: Basis, comm: MPI.Intracomm) -> Layout:
+        if basis.dimension > MAX_INDEX:
+            raise InputError(
+                f"L = {basis.L} has {basis.dimension:,} states, which overflows PETSc's indices. "
+                "Use a PETSc configured with --with-64-bit-indices."
+            )
+        return cls(comm, basis.row_counts(comm.size))
+
+    @property
+    def own(self) -> range:
+        return range(self.first_row, self.first_row + self.rows)
+
     @property
     def matrix_sizes(self) -> tuple[tuple[int, int], ...]:
         return ((self.rows, self.dimension),) * 2
 
-    def overlap(self, first: int, stop: int) -> slice:
+    def overlap(self, rows: range) -> slice:
         """Those of our rows that lie in this range of global rows."""
-        return slice(*np.clip(np.array([first, stop]) - self.first_row, 0, self.rows))
+        return slice(*np.clip(np.array([rows.start, rows.stop]) - self.first_row, 0, self.rows))
 
     def sum(self, partial: np.ndarray) -> np.ndarray:
         total = np.ascontiguousarray(partial)
@@ -76,39 +88,49 @@ class Layout:
         return mine, np.hstack([p.reshape(share, w) for p, w in zip(parts, widths, strict=True)])
 
 
-class MatrixLayout(Layout, ABC):
-    """With what each rank knows of its rows of a matrix. The methods need no other rank."""
+def count_teams(ranks: int, items: int) -> int:
+    """The most that share both the ranks and the items evenly. Any count divides 0 items."""
+    return max(count for count in range(1, _MOST_TEAMS + 1) if not ranks % count + items % count)
 
-    description: str
-    entries_in_a_row: float  # on average
 
-    @abstractmethod
-    def tables(self, shared_memory: bool = False) -> Tables | StoredTables:
-        """For the kernels. With `shared_memory`, the halo is the whole vector."""
+def join_team(comm: MPI.Intracomm, count: int) -> MPI.Intracomm:
+    return comm.Split(comm.rank * count // comm.size)
 
-    @abstractmethod
-    def halo_map(self) -> tuple[np.ndarray, np.ndarray]:
-        """The global rows that the kernels read from the halo, and their places there."""
 
-    @property
-    @abstractmethod
-    def halo_rows(self) -> int: ...
+class Teams:
+    """Each team of ranks holds whole vectors: its share of those that all ranks hold rows of.
 
-    @abstractmethod
-    def diagonal(self) -> np.ndarray: ...
+    Vectors that evolve apart then need no exchange between teams. Every method is collective.
+    """
 
-    @abstractmethod
-    def hopping_sums(self, power: int) -> np.ndarray:
-        """Of that power of the sizes of each row's off-diagonal entries."""
+    def __init__(self, layout: Layout, count: int, team: Layout) -> None:
+        """`team` is on the communicator from `join_team`, which is ours to free."""
+        self.layout, self.count, self.team = layout, count, team
+        comm = layout.comm
+        self._teams = [rank * count // comm.size for rank in range(comm.size)]
+        self._theirs = list(map(layout.overlap, comm.allgather(team.own)))
+        self._ours = list(map(team.overlap, comm.allgather(layout.own)))
 
-    @abstractmethod
-    def local_rows(self) -> sparse.csr_matrix:
-        """With every diagonal entry stored, even a zero."""
+    def _by_rank(self, vectors: np.ndarray) -> list[np.ndarray]:
+        shares = np.split(vectors, self.count)
+        return [shares[team][:, rows] for team, rows in zip(self._teams, self._theirs, strict=True)]
 
-    def _with_diagonal(
-        self, rows: list[np.ndarray], columns: list[np.ndarray], values: list[np.ndarray]
-    ) -> sparse.csr_matrix:
-        own = np.arange(self.rows)
-        places = np.concatenate([own, *rows]), np.concatenate([self.first_row + own, *columns])
-        entries = np.concatenate([self.diagonal(), *values])
-        return sparse.csr_matrix((entries, places), shape=(self.rows, self.dimension))
+    def _exchange(self, sent: list[np.ndarray], received: list[np.ndarray]) -> None:
+        sizes = [part.size for part in received]
+        outgoing, buffer = np.concatenate([part.ravel() for part in sent]), np.empty(sum(sizes))
+        self.layout.comm.Alltoallv((outgoing, [part.size for part in sent]), (buffer, sizes))
+        for part, message in zip(received, np.split(buffer, np.cumsum(sizes)), strict=False):
+            part[:] = message.reshape(part.shape)
+
+    def deal(self, vectors: np.ndarray) -> np.ndarray:
+        share = np.empty((len(vectors) // self.count, self.team.rows))
+        self._exchange(self._by_rank(vectors), [share[:, rows] for rows in self._ours])
+        return share
+
+    def collect(self, share: np.ndarray) -> np.ndarray:
+        vectors = np.empty((len(share) * self.count, self.layout.rows))
+        self._exchange([share[:, rows] for rows in self._ours], self._by_rank(vectors))
+        return vectors
+
+    def destroy(self) -> None:
+        self.team.comm.Free()

@@ -1,64 +1,143 @@
-"""The leapfrog's complex states, as solvers see them."""
+"""The leapfrog's complex states, and their sums over time."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
+from slepc_mbl.kernels.arrays import add_multiple
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.parallel.layout import Layout, Teams
+
 _FEWEST_WAVES = {4: 2, 8: 1}  # by itemsize: single precision needs more start vectors
-_MOST_TEAMS = 4  # each one repeats the filter, so further ranks divide the rows instead
+_ROWS_AT_ONCE = 2_000_000  # a few milliseconds, after which rank 0 serves the others
+STATE, EXTRA, SUMS, EXTRA_SUMS = range(4)  # the parts of a wave
 
 
-def count_waves(ranks: int, dtype: np.dtype, total: int | None = None) -> tuple[int, int]:
-    """The number of teams of ranks, and of the waves that each team steps."""
-    shared = math.gcd(ranks, total or 0)
-    teams = max(count for count in range(1, _MOST_TEAMS + 1) if shared % count == 0)
-    return teams, -(-(total or _FEWEST_WAVES[dtype.itemsize]) // teams)
-
-
-def weights_by_half(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For a sample, from the present time on.
-
-    Half 1 is one step ahead, so its value at a time is the mean of the two around it.
-    """
-    return np.append(0.0, weights), np.convolve(weights, [0.5, 0.5])
+def fewest_waves(dtype: np.dtype) -> int:
+    return _FEWEST_WAVES[dtype.itemsize]
 
 
 class Waves(Protocol):
-    """A *wave* is one complex vector under the leapfrog. Every method is collective.
+    """A *wave* is one complex vector under the leapfrog. Every method is collective."""
 
-    Waves evolve apart, so teams of ranks step them with no exchange between teams. Times count in
-    double steps, which update both halves once.
-    """
+    count: int
 
-    @property
-    def count(self) -> int:
-        """Over all teams."""
+    def run(self, weights: np.ndarray) -> None:
+        """Update half 0 and half 1 in turn, and add each to its sums with the next weight.
 
-    def randomize(self, random: np.random.Generator) -> None: ...
-
-    def advance(self, times: int) -> None: ...
-
-    def accumulate(self, weights: np.ndarray, spacing: int) -> None:
-        """Add each state at the next evenly spaced times, with these weights, to its sum."""
-
-    def restart_from_sums(self) -> None: ...
-
-    def state(self) -> tuple[bool, Iterator[np.ndarray]]:
-        """Whether sums are under way; and the states and those sums, as host vectors.
-
-        Each wave gives its real part and then its imaginary part, on every device.
+        The first weight is for half 1 as it stands, so their number is odd.
         """
 
-    def restore(self, summing: bool, vectors: Iterator[np.ndarray]) -> None: ...
+    def get(self, part: int) -> np.ndarray:
+        """Host vectors: each wave's real part, and then its imaginary part."""
 
-    def sample(self, weights: np.ndarray) -> np.ndarray:
-        """Sum the vectors at the next consecutive times, with these weights.
+    def put(self, part: int, vectors: np.ndarray) -> None: ...
 
-        The real and imaginary parts come back as 2 × `count` host vectors.
-        """
+    def clear_sums(self) -> None: ...
 
     def destroy(self) -> None: ...
+
+
+class HostWaves(ABC):
+    """Each state is a flat array. Its sums have the same places, but only for our own rows."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        meter: Meter,
+        states: list[np.ndarray],
+        spans: list[slice],
+        places: np.ndarray,
+    ) -> None:
+        """`spans` are ours of a state: half 0, half 1, and perhaps the extra state of half 0.
+
+        `places` has a row for each real vector of a state, and counts in the spans laid end to end.
+        """
+        self._meter, self._states, self._spans, self._places = meter, states, spans, places
+        self._ends = np.cumsum([span.stop - span.start for span in spans])
+        self._sums = [np.zeros(self._ends[-1]) for _ in states]
+        self._at_once = max(1, _ROWS_AT_ONCE // layout.dimension)
+        self.count = len(states) * len(places) // 2
+        self.products_in_a_step = len(places) // 2  # of one state; teams multiply it
+
+    @abstractmethod
+    def _update(self, state: np.ndarray, first: int, count: int) -> None:
+        """Even steps update half 0, and odd ones half 1."""
+
+    def _wait_for_readers(self) -> None:  # noqa: B027
+        """Where other ranks read our rows in place."""
+
+    def run(self, weights: np.ndarray) -> None:
+        stops = {*np.flatnonzero(weights).tolist(), len(weights) - 1}
+        stops = stops.union(range(0, len(weights), self._at_once))
+        for state, sums in zip(self._states, self._sums, strict=True):
+            pieces = list(zip(np.split(sums, self._ends[:-1]), self._spans, strict=True))
+            for done, stop in pairwise([0, *sorted(stops)]):
+                self._update(state, done, stop - done)
+                self._meter.count((stop - done) * self.products_in_a_step)
+                for piece, span in pieces[1 - stop % 2 :: 2] if weights[stop] else ():
+                    add_multiple(piece, weights[stop], state[span])
+
+    def _places_of(self, part: int) -> tuple[np.ndarray, np.ndarray | slice]:
+        """And the rows that have such a place."""
+        if part in (STATE, SUMS):
+            return self._places, slice(None)
+        in_first_half = self._places[0] < self._ends[0]
+        return self._places[:, in_first_half] + self._ends[1], in_first_half
+
+    def _own_entries(self, part: int) -> list[np.ndarray]:
+        if part in (SUMS, EXTRA_SUMS):
+            return self._sums
+        return [np.concatenate([state[span] for span in self._spans]) for state in self._states]
+
+    def get(self, part: int) -> np.ndarray:
+        places, rows = self._places_of(part)
+        vectors = np.zeros((len(self._states), *self._places.shape))
+        for some, entries in zip(vectors, self._own_entries(part), strict=True):
+            some[:, rows] = entries[places]
+        return vectors.reshape(2 * self.count, self._places.shape[1])
+
+    def put(self, part: int, vectors: np.ndarray) -> None:
+        (places, rows), owned = self._places_of(part), self._own_entries(part)
+        self._wait_for_readers()
+        by_state = np.split(vectors, len(owned))
+        for state, entries, some in zip(self._states, owned, by_state, strict=True):
+            entries[places] = some[:, rows]
+            if part in (STATE, EXTRA):
+                for span, piece in zip(self._spans, np.split(entries, self._ends), strict=False):
+                    state[span] = piece
+
+    def clear_sums(self) -> None:
+        for sums in self._sums:
+            sums.fill(0)
+
+    def destroy(self) -> None:
+        self._states = self._sums = []
+
+
+class TeamWaves:
+    """Each team steps some of the waves."""
+
+    def __init__(self, teams: Teams, ours: HostWaves) -> None:
+        self._teams, self._ours, self.count = teams, ours, teams.count * ours.count
+        ours.products_in_a_step *= teams.count
+
+    def run(self, weights: np.ndarray) -> None:
+        self._ours.run(weights)
+
+    def get(self, part: int) -> np.ndarray:
+        return self._teams.collect(self._ours.get(part))
+
+    def put(self, part: int, vectors: np.ndarray) -> None:
+        self._ours.put(part, self._teams.deal(vectors))
+
+    def clear_sums(self) -> None:
+        self._ours.clear_sums()
+
+    def destroy(self) -> None:
+        self._ours.destroy()
+        self._teams.destroy()

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
+from slepc_mbl.devices.cpu import host_array
 from slepc_mbl.errors import InputError
-from slepc_mbl.parallel.device import host_array
 from slepc_mbl.plugin.build import require_real_double
-from slepc_mbl.plugin.shell import HeisenbergShell
-from slepc_mbl.plugin.shutdown import finalize_before_python
+from slepc_mbl.plugin.library import finalize_before_python
+from slepc_mbl.plugin.matrices import ShellContext
 
 _APPLY_EVENT = PETSc.Log.Event("MBLRowNormPC")
 
 
 def _squared_row_norms(matrix: PETSc.Mat) -> np.ndarray:
     kind = matrix.getType()
-    if kind == "python" and isinstance(matrix.getPythonContext(), HeisenbergShell):
+    if kind == "python" and isinstance(matrix.getPythonContext(), ShellContext):
         return matrix.getPythonContext().squared_row_norms()
     if kind in ("python", "shell"):
         raise InputError(

@@ -1,31 +1,36 @@
-"""All that a solver knows of checkpoints."""
+"""All that a solver or a task knows of checkpoints."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.parallel.layout import Layout
 
-class Snapshot(NamedTuple):
+
+class Checkpoint(NamedTuple):
     """Vectors are this rank's rows of host vectors, so any number of ranks can take them up."""
 
     facts: dict[str, Any]  # plain values, the same on all ranks
-    basis: Iterable[np.ndarray]  # a later snapshot of the same attempt only adds to these
-    vectors: Iterable[np.ndarray]
-
-
-class Saved(NamedTuple):
-    facts: dict[str, Any]
-    basis: Iterator[np.ndarray]
+    basis: Iterator[np.ndarray]  # a later checkpoint of the same attempt only adds to these
     vectors: Iterator[np.ndarray]
 
 
 class Checkpoints:
     """This base class keeps none. Every method is collective."""
 
-    def restore(self) -> Saved | None:
+    earlier_seconds = 0.0  # of work, in the runs before this one
+
+    def begin(self, identity: object, layout: Layout, meter: Meter) -> None:
+        """`identity` has plain values, which are equal only for the same work."""
+
+    def end(self) -> None:
+        """The work is done."""
+
+    def restore(self) -> Checkpoint | None:
         return None
 
     def discard(self) -> None:
@@ -35,10 +40,10 @@ class Checkpoints:
         return False
 
     def basis_saved(self) -> int:
-        """The number of basis vectors that the next snapshot can leave out."""
+        """The number of basis vectors that the next checkpoint can leave out."""
         return 0
 
-    def save(self, snapshot: Snapshot) -> None:
+    def save(self, checkpoint: Checkpoint) -> None:
         """It raises if the run is to stop."""
 
     def stop_if_asked(self) -> None:

@@ -5,23 +5,85 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
+from scipy import linalg, sparse
+
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.model.outline import Outline
+from slepc_mbl.model.matrix_statistics import MatrixStatistics
+from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.request import BLOCK, SHIFT_INVERT, Request
-from slepc_mbl.solvers.block import costs as block_costs
+from slepc_mbl.solvers.block import schemes as block_costs
 from slepc_mbl.solvers.block.attempts import solve_block
-from slepc_mbl.solvers.check import check
-from slepc_mbl.solvers.dense import solve_dense, solve_diagonal
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import solve_edge
-from slepc_mbl.solvers.polish import polish
-from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.problem import Eigenpairs, Problem, Spectrum
+from slepc_mbl.solvers.ritz import polish, residual_norms
 from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
-from slepc_mbl.solvers.sizing import Forecast, Needs, Pace, Shares, Sized
+from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
 
+_ORTHONORMAL = 1e-10
 _EDGE_ZONE = 0.0025  # of the spectrum's width
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
+
+
+def solve_dense(problem: Problem) -> Eigenpairs:
+    """Also sets the problem's spectrum, since it finds the edges on the way."""
+    layout, comm = problem.layout, problem.layout.comm
+    levels, pieces, rows = np.empty(0), None, comm.gather(problem.operator.local_rows())
+    if comm.rank == 0:
+        matrix = sparse.vstack(rows).toarray(order="F")
+        levels, whole = linalg.eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
+    levels = comm.bcast(levels)
+    problem.set_spectrum(Spectrum(float(levels[0]), float(levels[-1])))
+    nearest = np.sort(np.argsort(np.abs(levels - problem.sigma), kind="stable")[: problem.nev])
+    if comm.rank == 0:
+        pieces = np.hsplit(whole.T[nearest], np.cumsum(layout.row_counts)[:-1])
+    vectors = np.ascontiguousarray(comm.scatter(pieces))
+    energies = levels[nearest]
+    return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
+
+
+def solve_diagonal(problem: Problem) -> Eigenpairs:
+    """Also sets the problem's spectrum."""
+    layout, diagonal = problem.layout, problem.operator.diagonal()
+    problem.set_spectrum(Spectrum(-layout.largest(-diagonal), layout.largest(diagonal)))
+    ours = np.argsort(np.abs(diagonal - problem.sigma), kind="stable")[: problem.nev]
+    levels, rows = (
+        np.concatenate(layout.comm.allgather(each))
+        for each in (diagonal[ours], ours + layout.first_row)
+    )
+    nearest = np.argsort(np.abs(levels - problem.sigma), kind="stable")[: problem.nev]
+    nearest = nearest[np.argsort(levels[nearest], kind="stable")]
+    vectors = (rows[nearest, None] == layout.first_row + np.arange(layout.rows)).astype(float)
+    return Eigenpairs(levels[nearest], np.zeros(problem.nev), vectors)
+
+
+def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    """Trusts nothing that the solver says; the pairs come back with their true residuals."""
+    energies, vectors = pairs.energies, pairs.vectors
+    tol, rounding = problem.request.tol, problem.spectrum.rounding
+    if len(energies) != problem.nev:
+        raise ConvergenceError(
+            f"The eigensolver found {len(energies)} distinct pairs of {problem.nev}. "
+            "Raise -eps_max_it, or try another -mbl_solver."
+        )
+    residuals = residual_norms(problem, energies, vectors)
+    worst = residuals.max()
+    if not worst <= tol:
+        if worst < 100 * rounding:
+            mend = f"That is rounding error at these energies: raise -eps_tol above {worst:.0e}."
+        else:
+            mend = problem.request.traits.if_inaccurate
+        raise ConvergenceError(f"A true residual is {worst:.1e}, above -eps_tol {tol:g}. {mend}")
+    overlap = np.abs(problem.layout.sum(vectors @ vectors.T) - np.eye(len(vectors))).max()
+    if not overlap <= max(_ORTHONORMAL, tol):
+        raise ConvergenceError(
+            f"The eigenvectors are {overlap:.1e} from orthonormal. Try another -mbl_solver."
+        )
+    if np.any(np.diff(energies) < 0):
+        raise ConvergenceError("The levels are out of order. Try another -mbl_solver.")
+    return pairs._replace(residuals=residuals)
 
 
 class Costs(Protocol):
@@ -29,8 +91,12 @@ class Costs(Protocol):
     def largest_dense(self, nev: int, /) -> int:
         """The largest dimension that the solver leaves to LAPACK."""
 
-    def memory(self, job: Sized, shares: Shares, /) -> Needs: ...
-    def forecast(self, job: Sized, outline: Outline, h: float, pace: Pace, /) -> Forecast:
+    def memory(self, size: OperatorSize, request: Request, held: RankBytes, /) -> Memory:
+        """Besides its basis and the host's work blocks."""
+
+    def forecast(
+        self, n: int, request: Request, statistics: MatrixStatistics, h: float, pace: Pace, /
+    ) -> Forecast:
         """Its time leaves out the dense steps."""
 
 
@@ -74,7 +140,7 @@ def find_eigenpairs(problem: Problem) -> tuple[str, Eigenpairs]:
     name = problem.request.solver
     if uses_dense(problem.layout.dimension, problem.request):
         method, pairs = "dense", polish(problem, solve_dense(problem))
-    elif problem.operator.outline.hopping_variance == 0:
+    elif problem.statistics.hopping_variance == 0:
         method, pairs = "diagonal", solve_diagonal(problem)
     else:
         problem.set_spectrum(find_edges(problem))

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from slepc_mbl.kernels.step import Step
+from slepc_mbl.kernels.updates import Step
 from slepc_mbl.parallel.blocks import Block, Blocks
 from slepc_mbl.solvers.problem import Spectrum
 

@@ -14,20 +14,57 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from slepc_mbl.devices.cpu import CPU, host_array
 from slepc_mbl.errors import ConvergenceError, root_cause
+from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.machine.memory import discard
 from slepc_mbl.parallel.columns import has_room
-from slepc_mbl.parallel.device import host_array
-from slepc_mbl.solvers.polish import polish
-from slepc_mbl.solvers.probe import finds_nothing
+from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import distances, keep_nearest, rayleigh_ritz
+from slepc_mbl.solvers.ritz import distances, keep_nearest, polish, rayleigh_ritz
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, krylov_basis_size
 
+_PROBE_DAMPING = 9.0
+# An unknown level leaves half a normal deviate in each lane, so it stays under this norm about
+# once in 10⁷ tries. Levels beyond the known ones leave less than 10⁻³.
+_PROBE_THRESHOLD = 0.01
 _MAX_RESTARTS = 2000
 _RESTARTS_AT_AN_EDGE = 300  # a chain takes tens; beyond this the block solver takes over
 _RESTARTS_BEFORE_GROWING = 8  # shift-invert takes two to five, unless levels cluster
 _MAX_RESIDUAL = 1e-4  # of the window's width; above it, "nearest" means little
+
+
+def finds_nothing(problem: Problem, known: np.ndarray, reach: float, known_reach: float) -> bool:
+    """True if the `known` vectors span all levels within `reach` of the target.
+
+    They should extend to `known_reach`. False also if the margin is too thin for a cheap test.
+    """
+    spectrum, layout = problem.spectrum, problem.layout
+    energies = problem.sigma + np.array([known_reach, reach, -reach, -known_reach])
+    outer_low, low, high, outer_high = spectrum.angle(energies)
+    # Beyond an edge of the spectrum there is nothing to damp.
+    skirts = [0.1]
+    skirts += [low - outer_low] if energies[0] < spectrum.e_max else []
+    skirts += [outer_high - high] if energies[3] > spectrum.e_min else []
+    skirt = min(skirts)
+    # A step on a block costs about as much as one MINRES iteration. The alternative to this test
+    # is another solve, at a fifth of the cost so far.
+    if (
+        skirt <= 0
+        or BandFilter.degree_for(skirt, _PROBE_DAMPING) > 100 + problem.meter.products / 3
+    ):
+        return False
+
+    def without_known(vectors: np.ndarray) -> np.ndarray:
+        for vector in vectors:
+            layout.project_out(known, vector)
+        return vectors
+
+    blocks = problem.host_blocks
+    blocks.load(blocks.work[0], without_known(problem.random.standard_normal((LANES, layout.rows))))
+    filtered = BandFilter(spectrum, low, high, skirt, _PROBE_DAMPING).apply(blocks)
+    rest = without_known(blocks.unload(filtered).copy())
+    return layout.comm.allreduce(float(np.vdot(rest, rest))) < _PROBE_THRESHOLD**2
 
 
 class InaccurateError(ConvergenceError):
@@ -62,13 +99,11 @@ def _converged_vectors(problem: Problem, eps: SLEPc.EPS) -> np.ndarray:
     """The EPS's basis is emptied as they are copied, so that the peak memory doesn't rise."""
     basis = eps.getBV()
     vectors = np.empty((eps.getConverged(), problem.layout.rows))
-    on_host = problem.basis_device.name == "cpu"
-    for index in reversed(range(basis.getSizes()[1] if on_host else len(vectors))):
+    for index in reversed(range(basis.getSizes()[1])):
         column = basis.getColumn(index)
         if index < len(vectors):
             vectors[index] = host_array(column, "r")
-        if on_host:
-            discard(host_array(column, "w"))
+        problem.basis_device.discard(column)
         basis.restoreColumn(index, column)
     basis.destroy()
     return vectors
@@ -183,8 +218,8 @@ def nearest_levels(
             if reach <= max(complete_to, 0.0) + problem.tie:
                 break
             known_reach = np.abs(pairs.energies - shift).max() - offset
-            on_cpu = problem.device.name == "cpu"  # the probe would be slow beside a GPU
-            if on_cpu and finds_nothing(problem, pairs.vectors, reach, known_reach):
+            # The probe runs on the host, so it would be slow beside a GPU.
+            if problem.device is CPU and finds_nothing(problem, pairs.vectors, reach, known_reach):
                 break
         known = pairs.vectors
         found = _refined(problem, solves.find(max(count, nev - len(known)), known))

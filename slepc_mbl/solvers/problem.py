@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
+from slepc4py import SLEPc
 
+from slepc_mbl.devices.cpu import CPU, Device
 from slepc_mbl.errors import ConvergenceError, Stopped
-from slepc_mbl.kernels.step import Step
-from slepc_mbl.parallel.blocks import Blocks
-from slepc_mbl.parallel.device import CPU, Device
-from slepc_mbl.parallel.meter import Meter
+from slepc_mbl.kernels.updates import Step
+from slepc_mbl.model.matrix_statistics import MatrixStatistics
+from slepc_mbl.operators.base import Operator
+from slepc_mbl.parallel.blocks import Blocks, Meter
+from slepc_mbl.plugin.matrices import shell_matrix
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.checkpoints import Checkpoints
-from slepc_mbl.solvers.operator import Operator
 
 Owned = TypeVar("Owned", bound=Any)
+_NORM_TOLERANCE = 2e-3  # the leapfrog keeps its step 1% under the bound that this norm sets
+_SMALLEST_FOR_LANCZOS = 100
 
 
 class Spectrum(NamedTuple):
@@ -60,16 +65,39 @@ class Eigenpairs(NamedTuple):
     scheme: str = ""  # the block solver's
 
 
+def _highest_level(operator: Operator) -> float:
+    """A close bound, or else infinity."""
+    comm = operator.layout.comm
+    matrix, eps = shell_matrix(operator, CPU, Meter()), SLEPc.EPS().create(comm)
+    eps.setOperators(matrix)
+    eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    eps.setTolerances(_NORM_TOLERANCE, 200)
+    eps.solve()
+    level = eps.getEigenvalue(0).real if eps.getConverged() else math.inf
+    eps.destroy()
+    matrix.destroy()
+    return comm.bcast(level * (1 + _NORM_TOLERANCE))
+
+
 class Problem:
     """Leaving the `with` block destroys what it owns, collectively, and may free the vectors."""
 
     spectrum: Spectrum
     target: float
 
-    def __init__(self, operator: Operator, request: Request, device: Device, meter: Meter) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        request: Request,
+        device: Device,
+        meter: Meter,
+        checkpoints: Checkpoints | None = None,
+    ) -> None:
         self._owned: list[Any] = []
         self.operator, self.request, self.device, self.meter = operator, request, device, meter
-        self.checkpoints = Checkpoints()
+        self.checkpoints = checkpoints or Checkpoints()
+        self._blocks: dict[Device, Blocks] = {}
         self.layout = layout = operator.layout
         self.nev = min(request.nev, layout.dimension)
         self.basis_device = CPU if request.basis_memory == "host" else device
@@ -86,8 +114,8 @@ class Problem:
             or isinstance(error, ConvergenceError | Stopped)
         ):
             self.release_to(0)
-            if "host_blocks" in vars(self):
-                self.host_blocks.destroy()
+            for blocks in self._blocks.values():
+                blocks.destroy()
             PETSc.garbage_cleanup(self.layout.comm)
 
     def own(self, resource: Owned) -> Owned:
@@ -101,10 +129,23 @@ class Problem:
         while len(self._owned) > mark:
             self._owned.pop().destroy()
 
+    @cached_property
+    def statistics(self) -> MatrixStatistics:
+        """Only the leapfrog needs the hopping's norm closely, so only its operators get that."""
+        known, large = self.operator.statistics, self.layout.dimension >= _SMALLEST_FOR_LANCZOS
+        if (
+            known.bipartite
+            and known.hopping_norm
+            and large
+            and (hopping := self.operator.hopping())
+        ):
+            return known._replace(hopping_norm=min(known.hopping_norm, _highest_level(hopping)))
+        return known
+
     def set_spectrum(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
         scaled = spectrum.e_min + self.request.epsilon * (spectrum.e_max - spectrum.e_min)
-        self.target = self.request.target_energy(scaled, self.operator.outline.mean)
+        self.target = self.request.target_energy(scaled, self.statistics.mean)
 
     @property
     def sigma(self) -> float:
@@ -119,19 +160,22 @@ class Problem:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The shell matrix, with vectors where a Krylov basis is to be kept."""
-        return self.own(self.operator.matrix(self.basis_device, self.meter))
+        return self.own(shell_matrix(self.operator, self.basis_device, self.meter))
 
-    @cached_property
+    def _blocks_on(self, device: Device) -> Blocks:
+        if device not in self._blocks:
+            traits = self.request.traits
+            self._blocks[device] = device.blocks(
+                self.operator, self.meter, traits.work_blocks, traits.uses_teams
+            )
+        return self._blocks[device]
+
+    @property
     def host_blocks(self) -> Blocks:
         """Checks always use the CPU kernel, so they also vouch for a device's results."""
-        traits = self.request.traits
-        return self.operator.blocks(CPU, self.meter, traits.work_blocks, traits.splits_lanes)
+        return self._blocks_on(CPU)
 
-    @cached_property
+    @property
     def device_blocks(self) -> Blocks:
         """Those of the block solver."""
-        if self.device.name == "cpu":
-            return self.host_blocks
-        return self.own(
-            self.operator.blocks(self.device, self.meter, self.request.traits.work_blocks, False)
-        )
+        return self._blocks_on(self.device)

@@ -1,4 +1,4 @@
-"""Rayleigh–Ritz with H on a few host vectors, in place."""
+"""Rayleigh–Ritz with H on a few host vectors, in place, and polishing its pairs."""
 
 from __future__ import annotations
 
@@ -7,11 +7,14 @@ from scipy import linalg
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.arrays import copy_vectors
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import combine_in_place
+from slepc_mbl.request import DEFAULT_TOL
+from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
 _DEPENDENT = 1e-6  # of the Gram matrix's largest eigenvalue
+_POLISH_DAMPING = 8.0
 
 
 def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -81,3 +84,44 @@ def level_errors(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
     """
     gaps = pairs.known_reach - np.abs(pairs.energies - problem.sigma)
     return pairs.residuals**2 / np.maximum(gaps, pairs.residuals)
+
+
+def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    blocks, vectors = problem.host_blocks, pairs.vectors
+    low, high = problem.spectrum.angle(pairs.energies[[-1, 0]])
+    skirt = min(max(50 / problem.layout.dimension, 0.01), 0.1)  # short beside the solve itself
+    band_filter = BandFilter(problem.spectrum, low, high, skirt, _POLISH_DAMPING)
+    for first in range(0, len(vectors), LANES):
+        some = vectors[first : first + LANES]
+        blocks.load(blocks.work[0], some)
+        some[:] = blocks.unload(band_filter.apply(blocks))[: len(some)]
+    return rayleigh_ritz(problem, vectors)
+
+
+def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    """Corrects the rows whose diagonal is much further from the level than any hop reaches."""
+    layout, energies, vectors = problem.layout, pairs.energies, pairs.vectors
+    entries = problem.operator.diagonal()
+    reach = 3 * problem.statistics.hopping_norm + 1
+    corrections = np.empty(len(energies))
+    for some, products in problem.host_blocks.products(vectors, 0.0):
+        for index, product in enumerate(products, some.start):
+            error, gaps = product - energies[index] * vectors[index], entries - energies[index]
+            corrections[index] = error @ vectors[index]
+            vectors[index] -= error * gaps / (gaps**2 + reach**2)
+    energies = energies + layout.sum(corrections)
+    return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
+
+
+def polish(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    """Remove the faint traces of distant levels, which weigh most in a residual.
+
+    They come from inexact inner solves, or from rounding when the fields are huge. It aims at the
+    default tolerance at least, so that a loose one blurs no gap.
+    """
+    known_reach = pairs.known_reach
+    for improve in (_filter_out, _jacobi_correct, _jacobi_correct):
+        if pairs.residuals.max() > min(DEFAULT_TOL, problem.request.tol):
+            pairs = improve(problem, pairs)
+    # Levels that tie may have changed places by a rounding error.
+    return pairs._replace(energies=np.maximum.accumulate(pairs.energies), known_reach=known_reach)

@@ -1,48 +1,19 @@
-"""A sample before it is solved, and the terms in which solvers state their needs for it."""
+"""The terms in which solvers and tasks state their needs, before anything is allocated."""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from slepc_mbl.request import Request
+from slepc_mbl.machine.memory import Machine
+from slepc_mbl.machine.units import format_bytes
+from slepc_mbl.model.matrix_statistics import MatrixStatistics
 
 _ENTRIES_FOR_ONE_CHAIN_ROW = 7  # stored ones that take as long as a matrix-free row
 GUARD_LEVELS = 3  # found beyond the wanted ones, to mark where the window ends
 SCRATCH_COLUMNS = 32  # of the block solver's basis, beyond those that it expects to fill
 
 
-class Job(NamedTuple):
-    L: int
-    up_spins: int
-    request: Request
-    stored_entries: float = 0.0  # in an average row; 0 for the matrix-free chain
-
-    @property
-    def dimension(self) -> int:
-        return math.comb(self.L, self.up_spins)
-
-    @property
-    def entries_in_a_row(self) -> float:
-        return self.stored_entries or self.L / 2 + 1
-
-
-class MatrixJob(NamedTuple):
-    """For a user's own matrix."""
-
-    dimension: int
-    request: Request
-    stored_entries: float
-
-    @property
-    def entries_in_a_row(self) -> float:
-        return self.stored_entries
-
-
-Sized: TypeAlias = Job | MatrixJob
-
-
-class Shares(NamedTuple):
+class RankBytes(NamedTuple):
     """The bytes that one rank holds."""
 
     ranks: int
@@ -51,11 +22,24 @@ class Shares(NamedTuple):
     blocks: float  # all work blocks
 
 
-class Needs(NamedTuple):
-    """A solver's bytes on one rank, besides its basis and the host's work blocks."""
+class Memory(NamedTuple):
+    """The bytes that one rank needs."""
 
     host: float
     device: float
+
+    def fits(self, machine: Machine) -> bool:
+        return self.host <= machine.host_bytes and self.device <= machine.device_bytes
+
+    def shortage(self, machine: Machine, ranks: int) -> str:
+        on_host = self.host > machine.host_bytes
+        need, free = (
+            (self.host, machine.host_bytes) if on_host else (self.device, machine.device_bytes)
+        )
+        return (
+            f"about {format_bytes(need)} of {'' if on_host else 'GPU '}memory on each of {ranks} "
+            f"rank(s), but each has {format_bytes(free)}"
+        )
 
 
 class Pace(NamedTuple):
@@ -64,9 +48,9 @@ class Pace(NamedTuple):
     row: float  # for each row of a product, in a Chebyshev step on the matrix-free chain
     flop: float  # in a product of dense matrices
 
-    def stored_row(self, entries: float) -> float:
-        """`entries` is 0 for the matrix-free chain."""
-        return self.row * max(1.0, entries / _ENTRIES_FOR_ONE_CHAIN_ROW)
+    def row_of(self, statistics: MatrixStatistics) -> float:
+        stored = 0.0 if statistics.matrix_free else statistics.entries_in_a_row
+        return self.row * max(1.0, stored / _ENTRIES_FOR_ONE_CHAIN_ROW)
 
 
 class Forecast(NamedTuple):

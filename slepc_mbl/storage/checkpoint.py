@@ -19,7 +19,7 @@ import numpy as np
 
 from slepc_mbl.campaign import Point
 
-_VERSION = 2
+_VERSION = 3
 _DIGEST, _LENGTH = 32, 8  # bytes
 
 

@@ -17,7 +17,8 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.model.bonds import as_table
 from slepc_mbl.sample import Sample
 from slepc_mbl.storage import schema
-from slepc_mbl.storage.records import find_damage, record_type
+from slepc_mbl.storage.schema import find_damage, record_type
+from slepc_mbl.tasks.contents import contents_of
 
 _BATCH_BYTES = 1 << 23
 
@@ -143,17 +144,13 @@ class Results(Sequence[Sample]):
             names.append("vectors")
             with _reading(self._path) as file:
                 basis = file[schema.basis_name(point.L)][:]
-        shared: dict[str, Any] = {"couplings": as_table(self.physics.couplings(point.L))}
-        for batch, values in self.batches(point, names + self.physics.extras, indices):
+        h, contents = math.nan if point.h is None else point.h, contents_of(self.physics)
+        bonds = as_table(self.physics.couplings(point.L))
+        shared = {"L": point.L, "h": h, "basis": basis, "couplings": bonds}
+        for batch, values in self.batches(point, names, indices):
             for row, index in enumerate(batch):
-                yield Sample(
-                    L=point.L,
-                    h=math.nan if point.h is None else point.h,
-                    index=int(index),
-                    basis=basis,
-                    observables={name: values[name][row] for name in self.physics.extras},
-                    **shared | {name: _attribute(values[name][row]) for name in names},
-                )
+                own = {name: _attribute(values[name][row]) for name in names}
+                yield contents.result(shared | own | {"index": int(index)})
 
 
 def _attribute(value: Any) -> Any:

@@ -13,6 +13,7 @@ from slepc_mbl.campaign import Campaign, Physics, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.storage.reader import Results
 from slepc_mbl.storage.schema import open_results
+from slepc_mbl.tasks.contents import contents_of
 
 _OPTION_OF = {"sector": "-mbl_sz", "nev": "-eps_nev"}
 _ALL_IN_EARLIER_RELEASES = (
@@ -57,7 +58,8 @@ def pending_samples(
     for point in pending.keys() & results.outcomes.keys():
         done = results.outcomes[point].done
         done = done[done < campaign.samples]
-        names = ["fields", "residuals"] + ["vectors"] * campaign.physics.save_vectors
+        errors = contents_of(campaign.physics).errors
+        names = ["fields", errors] + ["vectors"] * campaign.physics.save_vectors
         damaged: list[int] = []
         for indices, rows in results.batches(point, names, done, damaged.append):
             given = campaign.given_fields
@@ -69,9 +71,9 @@ def pending_samples(
                     f"{path} holds other fields for sample {indices[other][0]} than those given. "
                     "Choose another -mbl_output."
                 )
-            if rows["residuals"].max() > tol:
+            if rows[errors].max() > tol:
                 raise InputError(
-                    f"{path} holds residuals of {rows['residuals'].max():.1e}, above -eps_tol "
+                    f"{path} holds {errors} of {rows[errors].max():.1e}, above -eps_tol "
                     f"{tol:g}. Raise it, or choose another -mbl_output."
                 )
         pending[point] = np.setdiff1d(pending[point], np.setdiff1d(done, damaged))

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
 
 from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.chain import count_up_spins
-from slepc_mbl.observables import EXTRAS
 from slepc_mbl.request import MEAN
+from slepc_mbl.tasks.contents import Column, contents_of
 
 FORMAT, FORMAT_VERSION = "slepc_mbl", 2
 POINTS, RUNS, BASES, BONDS = "points", "runs", "bases", "bonds"
@@ -25,59 +26,24 @@ UNCHECKED = -1  # the checksum of a sample from before there were any
 DONE, FAILED = 1, 2  # a status starts as 0
 RUN_COLUMNS = ("started", "options", "versions", "device", "ranks")
 
-CONVENTIONS = """\
-H = sum_bonds [Jxy (SxSx + SySy) + Jz SzSz] - sum_j h_j Sz_j, with spin-1/2 operators and j = 1..L.
-A bond is a row (i, j, Jxy, Jz), with sites counted from 0. The plain chain has Jxy = 1, Jz = delta.
-target = e_min + epsilon (e_max - e_min). A row holds the nev levels nearest it, in ascending order.
-entropy = -Tr rho ln rho of sites 1..floor(L/2).
-gap_ratios = min/max of consecutive gaps; NaN beside a degenerate level.
-twist = <exp(i (2 pi / L) sum_j j Sz_j)>. magnetization = <Sz_j>. residuals = |H psi - E psi|.
-Bit j-1 of a basis state is set where site j is up.
-Only rows with status 1 are results; 0 is not yet run, and 2 has failed."""
-
-
-class Column(NamedTuple):
-    """A dataset with one row for each sample, or for each run."""
-
-    row_shape: tuple[int, ...]
-    dtype: str = "<f8"
-
-    @property
-    def row_bytes(self) -> int:
-        return math.prod(self.row_shape) * np.dtype(self.dtype).itemsize
-
 
 def result_columns(physics: Physics, L: int) -> dict[str, Column]:
-    """Those that are attributes of a `Sample`."""
-    nev = min(physics.nev, physics.dimension(L))
+    """Those of the sample's model and of its task, which the checksum covers."""
     own_bonds = {"couplings": Column((len(physics.couplings(L)), 4))}
-    return {
-        **(own_bonds if physics.bond_disorder else {}),
-        "fields": Column((L,)),
-        **dict.fromkeys(("epsilon", "e_min", "e_max", "target", "seconds"), Column(())),
-        **dict.fromkeys(("energies", "residuals", "entropy"), Column((nev,))),
-        "gap_ratios": Column((max(0, nev - 2),)),
-        "twist": Column((nev,), "<c16"),
-        "magnetization": Column((nev, L)),
-        "matvecs": Column((), "<i8"),
-        "method": Column((), "S12"),
-        "scheme": Column((), "S48"),
-    }
+    model = (own_bonds if physics.bond_disorder else {}) | {"fields": Column((L,))}
+    return model | contents_of(physics).columns(physics.basis(L))
 
 
 def sample_columns(physics: Physics, L: int) -> dict[str, Column]:
-    columns = result_columns(physics, L)
-    (nev,), up_spins = columns["energies"].row_shape, count_up_spins(L, physics.sz)
-    columns |= {name: Column(EXTRAS[name].shape(nev, L, up_spins)) for name in physics.extras}
+    columns, basis = result_columns(physics, L), physics.basis(L)
     if physics.save_vectors:
-        columns["vectors"] = Column((nev, physics.dimension(L)))
-    bookkeeping = {
+        columns["vectors"] = Column((contents_of(physics).vector_count(basis), basis.dimension))
+    return columns | {
         "checksum": Column((2,), "<i8"),
         "run": Column((), "<i4"),
         "failure": Column((), "S256"),
         "status": Column((), "u1"),
     }
-    return columns | bookkeeping
 
 
 def group_name(point: Point) -> str:
@@ -170,3 +136,36 @@ def open_results(path: Path) -> Iterator[h5py.File]:
             yield file
         except KeyError as error:
             raise damaged(path, error) from None
+
+
+@lru_cache(maxsize=64)
+def record_type(physics: Physics, L: int) -> np.dtype:
+    """Its fields are in the order of their names, as the checksum takes them."""
+    columns = sorted(result_columns(physics, L).items())
+    return np.dtype([(name, column.dtype, column.row_shape) for name, column in columns])
+
+
+def record_of(physics: Physics, result: Any) -> bytes:
+    """The rank that solved a sample makes its bytes, so little is left for the rank that writes."""
+    record, values = (
+        np.zeros((), record_type(physics, result.L)),
+        contents_of(physics).values(result),
+    )
+    for name in record.dtype.names or ():
+        value = values[name]
+        if np.shape(value) != record[name].shape:
+            raise ValueError(f"{name} has the shape {np.shape(value)}, not {record[name].shape}")
+        record[name] = value
+    return record.tobytes()
+
+
+def find_damage(kind: np.dtype, rows: Mapping[str, Any]) -> np.ndarray:
+    """Which rows differ from their `checksum`. Their vectors count if they were read."""
+    records = np.empty(len(rows["checksum"]), kind)
+    for name in kind.names or ():
+        records[name] = rows[name]
+    checked = [records.view(np.uint8).reshape(len(records), -1)]
+    checked += [rows["vectors"]] if "vectors" in rows else []
+    sums = np.array([list(map(zlib.crc32, part)) for part in checked]).T
+    stored = rows["checksum"][:, : len(checked)]
+    return ((sums != stored) & (stored != UNCHECKED)).any(axis=1)

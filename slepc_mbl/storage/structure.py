@@ -19,16 +19,15 @@ import h5py
 import numpy as np
 
 from slepc_mbl.campaign import Physics, Point
-from slepc_mbl.model.basis import sector_basis
+from slepc_mbl.model.basis import Basis
 from slepc_mbl.model.bonds import as_table
-from slepc_mbl.model.chain import count_up_spins
 from slepc_mbl.storage import schema
-from slepc_mbl.storage.schema import Column
+from slepc_mbl.tasks.contents import Column, contents_of
 
 Datasets = dict[str, tuple[int, Column]]  # by path: rows, and what each holds
 _CHUNK_BYTES = 1 << 22
 _METADATA_BYTES = 1000  # for each dataset, generously
-_SEGMENTS_AT_ONCE = 4096
+_STATES_AT_ONCE = 1 << 20
 
 
 def point_datasets(physics: Physics, points: dict[Point, int]) -> Datasets:
@@ -39,7 +38,7 @@ def point_datasets(physics: Physics, points: dict[Point, int]) -> Datasets:
     }
     if physics.save_vectors:
         for L in {point.L for point in points}:
-            datasets[schema.basis_name(L)] = (physics.dimension(L), Column((), "<i8"))
+            datasets[schema.basis_name(L)] = (physics.basis(L).dimension, Column((), "<i8"))
     return datasets
 
 
@@ -98,11 +97,11 @@ def _write_structure(
 ) -> dict[str, int]:
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(format=schema.FORMAT, format_version=schema.FORMAT_VERSION)
-        file.attrs.update(physics._asdict(), conventions=schema.CONVENTIONS)
+        file.attrs.update(physics._asdict(), conventions=contents_of(physics).conventions)
         for point in points:
             known = {name: value for name, value in point._asdict().items() if value is not None}
-            sz = count_up_spins(point.L, physics.sz) - point.L / 2
-            file.create_group(schema.group_name(point)).attrs.update(known, sz=sz)
+            sector = physics.basis(point.L).labels
+            file.create_group(schema.group_name(point)).attrs.update(known | sector)
         for L in {point.L for point in points}:
             file[schema.bonds_name(L)] = as_table(physics.couplings(L))
         for name, (rows, column) in datasets.items():
@@ -140,12 +139,9 @@ def _earlier_rows(old: h5py.File | None, name: str) -> h5py.Dataset | np.ndarray
     return old.get(name)
 
 
-def _write_basis(descriptor: int, offset: int, L: int, physics: Physics) -> None:
-    basis = sector_basis(L, count_up_spins(L, physics.sz))
-    segments = range(len(basis.high_words))
-    for first in segments[::_SEGMENTS_AT_ONCE]:
-        states = basis.states(segments[first : first + _SEGMENTS_AT_ONCE])
-        write_at(descriptor, offset + 8 * int(basis.starts[first]), states.astype("<i8"))
+def _write_basis(descriptor: int, offset: int, basis: Basis) -> None:
+    for number, states in enumerate(basis.batches(range(basis.dimension), _STATES_AT_ONCE)):
+        write_at(descriptor, offset + 8 * _STATES_AT_ONCE * number, states.astype("<i8"))
 
 
 def _reserve(descriptor: int) -> None:
@@ -185,7 +181,7 @@ def rebuild(
                 if column.row_bytes:
                     _fill(descriptor, offsets[name], rows, column, _earlier_rows(old, name))
             for L in {point.L for point in points} if physics.save_vectors else ():
-                _write_basis(descriptor, offsets[schema.basis_name(L)], L, physics)
+                _write_basis(descriptor, offsets[schema.basis_name(L)], physics.basis(L))
             os.fsync(descriptor)
         if old is not None:
             shutil.copymode(path, draft)

@@ -21,13 +21,12 @@ import numpy as np
 
 from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError, StorageError
-from slepc_mbl.sample import Sample
 from slepc_mbl.storage import schema
 from slepc_mbl.storage.lock import JobLock
-from slepc_mbl.storage.records import record_of, record_type
 from slepc_mbl.storage.resuming import check_writable, pending_samples
-from slepc_mbl.storage.schema import Column
+from slepc_mbl.storage.schema import record_of, record_type
 from slepc_mbl.storage.structure import Datasets, find_offsets, point_datasets, rebuild, write_at
+from slepc_mbl.tasks.contents import Column
 
 _COMMIT_SECONDS = 0.5  # quick samples share one wait for the disk
 _MOST_HELD_BYTES = 1 << 25
@@ -136,8 +135,8 @@ class ResultsWriter:
         so_far = self._vector_sums[point, index] if skip else 0
         self._vector_sums[point, index] = zlib.crc32(entries.astype("<f8", copy=False).data, so_far)
 
-    def write_sample(self, point: Point, index: int, sample: Sample) -> None:
-        self.write_record(point, index, record_of(self._campaign.physics, sample))
+    def write_sample(self, point: Point, index: int, result: Any) -> None:
+        self.write_record(point, index, record_of(self._campaign.physics, result))
 
     def write_record(self, point: Point, index: int, record: bytes) -> None:
         self._held[point][index], self._keep = record, True

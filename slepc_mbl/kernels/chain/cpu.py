@@ -27,6 +27,7 @@ from slepc_mbl.kernels.chain.tables import (
 from slepc_mbl.kernels.chain.tile import TILE_BITS, step_tile
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.simd import register_bytes
+from slepc_mbl.kernels.updates import StepKernel
 
 _MOST_ROWS_FOR_WIDE = 10_000  # beyond the caches, wide registers gain nothing
 _INPUT = types.Array(types.float64, 1, "C", readonly=True)
@@ -138,19 +139,13 @@ def _tile_kernel(tables: Tables, lanes: int) -> Callable[..., None]:
     return _compiled({1: _one_lane, 2: _two_lanes, 4: four_lanes}[lanes])
 
 
-def bind(tables: Tables, lanes: int) -> Callable[..., None]:
-    """`step(x, halo, out, extra, shift, scale, subtract, weight)`, as `step_entry` defines it."""
+def bind(tables: Tables, lanes: int) -> StepKernel:
     fixed: tuple[Any, ...] = tuple(tables)
-    if tables.low_bits > TILE_BITS:
-        kernel, no_further = _tile_kernel(tables, lanes), (np.empty(0),)
-        return lambda *arguments: kernel(fixed + arguments + no_further)
-    kernel, fixed = _compiled(_step_by_rows, types.int64), (lanes, *fixed)
-    return lambda *arguments: kernel(fixed + arguments)
-
-
-def bind_recurrence(tables: Tables, lanes: int) -> Callable[..., None] | None:
-    """The same call with an array of further weights, for whole vectors; None without tiles."""
     if tables.low_bits <= TILE_BITS:
-        return None
-    kernel, fixed = _tile_kernel(tables, lanes), tuple(tables)
-    return lambda *arguments: kernel(fixed + arguments)
+        by_rows, fixed = _compiled(_step_by_rows, types.int64), (lanes, *fixed)
+        return StepKernel(lambda *arguments: by_rows(fixed + arguments))
+    kernel, no_further = _tile_kernel(tables, lanes), (np.empty(0),)
+    return StepKernel(
+        lambda *arguments: kernel(fixed + arguments + no_further),
+        lambda *arguments: kernel(fixed + arguments),
+    )

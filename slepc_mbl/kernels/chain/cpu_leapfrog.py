@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -17,7 +17,7 @@ from slepc_mbl.kernels.chain.halves import REGISTERS, Halves
 from slepc_mbl.kernels.chain.strip import Arguments, StripEmitter
 from slepc_mbl.kernels.chain.tables import Tables
 from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.leapfrog import Coefficients
+from slepc_mbl.kernels.updates import Coefficients, WaveStep
 
 _EXTRA_MASS = Coefficients._fields.index("extra_mass")
 
@@ -64,10 +64,9 @@ def _compiled(low_bits: int, itemsize: int, width: int) -> Callable[..., None]:
     return compile_cached(steps, types.void(types.Tuple(arguments)))
 
 
-def bind(
-    halves: Halves, tables: Tables, shift: float, rows: Sequence[Coefficients], dtype: np.dtype
-) -> Callable[[np.ndarray, int, int], None]:
+def bind(halves: Halves, tables: Tables, step: WaveStep) -> Callable[[np.ndarray, int, int], None]:
     """`steps(state, first, count)`. Even steps update half 0, and odd ones half 1."""
+    shift, rows, dtype = step
     offsets = np.outer([row.scale for row in rows], tables.segment_diagonal - shift)
     padded = halves.low_diagonal(tables, dtype)
     low_diagonal = aligned_zeros(len(padded), dtype)

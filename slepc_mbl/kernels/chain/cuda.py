@@ -15,9 +15,8 @@ from numba import cuda
 from slepc_mbl.kernels.chain.halves import EVERY_OTHER_SITE
 from slepc_mbl.kernels.chain.row import step_entry, sum_flips
 from slepc_mbl.kernels.chain.tables import END_SPINS, FIRST_WORD, LENGTH, START, Links, Tables
-from slepc_mbl.kernels.cuda.leapfrog import leapfrog_plan, update_entry
-from slepc_mbl.kernels.cuda.plan import Plan, grid_of, step_plan
-from slepc_mbl.kernels.leapfrog import Coefficients
+from slepc_mbl.kernels.cuda.plan import Plan, grid_of, leapfrog_plan, step_plan, update_entry
+from slepc_mbl.kernels.updates import WaveStep
 from slepc_mbl.model.basis import popcount
 
 
@@ -112,44 +111,36 @@ class SortedSegments:
     """Within each segment, the rows whose low words have even parity come first."""
 
     def __init__(self, links: Links) -> None:
-        self._links, basis = links, links.basis
-        self._low_parity = popcount(basis.low_words & EVERY_OTHER_SITE) % 2
-        self._high_parity = popcount(basis.high_words << basis.low_bits & EVERY_OTHER_SITE) % 2
-        self._order = np.lexsort((self._low_parity, popcount(basis.low_words)))
+        self._links, sector = links, links.sector
+        self._low_parity = popcount(sector.low_words & EVERY_OTHER_SITE) % 2
+        self._high_parity = popcount(sector.high_words << sector.low_bits & EVERY_OTHER_SITE) % 2
+        self._order = np.lexsort((self._low_parity, popcount(sector.low_words)))
         self._moves = np.argsort(self._order) - np.arange(len(self._order))
 
     def describe(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For global rows: how far each one moves, and its half."""
-        basis = self._links.basis
-        segment = np.searchsorted(basis.starts, rows, side="right") - 1
-        low_index = basis.first_low_word[segment] + rows - basis.starts[segment]
+        sector = self._links.sector
+        segment = np.searchsorted(sector.starts, rows, side="right") - 1
+        low_index = sector.first_low_word[segment] + rows - sector.starts[segment]
         return self._moves[low_index], self._low_parity[low_index] ^ self._high_parity[segment]
 
     def _spans(self, half: int) -> np.ndarray:
-        basis, owned = self._links.basis, self._links.owned
-        first, lengths = basis.first_low_word[owned], basis.lengths[owned]
+        sector, owned = self._links.sector, self._links.owned
+        first, lengths = sector.first_low_word[owned], sector.lengths[owned]
         evens_before = np.append(0, np.cumsum(1 - self._low_parity))
         evens = evens_before[first + lengths] - evens_before[first]
         takes_evens = self._high_parity[owned] == half
         return np.column_stack((~takes_evens * evens, np.where(takes_evens, evens, lengths)))
 
-    def plan_leapfrog(
-        self,
-        tables: Tables,
-        half: int,
-        shift: float,
-        row: Coefficients,
-        waves: int,
-        dtype: np.dtype,
-    ) -> Plan:
+    def plan_leapfrog(self, tables: Tables, half: int, step: WaveStep, waves: int) -> Plan:
         low_rank, spans = tables.low_rank.copy(), self._spans(half)
         low_rank[tables.low_words] += self._moves
         tables = tables._replace(
-            segment_diagonal=tables.segment_diagonal - shift,
+            segment_diagonal=tables.segment_diagonal - step.shift,
             low_words=tables.low_words[self._order],
             low_rank=low_rank,
             low_diagonal=tables.low_diagonal.take(self._order, axis=1),
         )
         grid = grid_of(len(spans), int(np.diff(spans).max(initial=0)) * waves)
-        fixed = (*tables, spans, np.array(row, float))
-        return leapfrog_plan(_leapfrog_kernel(waves), grid, fixed, dtype)
+        fixed = (*tables, spans, np.array(step.halves[half], float))
+        return leapfrog_plan(_leapfrog_kernel(waves), grid, fixed, step.dtype)

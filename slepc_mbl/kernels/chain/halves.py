@@ -39,10 +39,10 @@ class Halves:
 
     def __init__(self, links: Links, width: int) -> None:
         self._links, self.width = links, width
-        basis, words = links.basis, words_by_kind(links.basis.low_bits)
+        sector, words = links.sector, words_by_kind(links.sector.low_bits)
         registers = np.array([-(-len(kind) // width) for kind in words])
-        high_parity = popcount(basis.high_words << basis.low_bits & EVERY_OTHER_SITE) % 2
-        kinds = 2 * (basis.up_spins - popcount(basis.high_words)) + (high_parity ^ [[0], [1]])
+        high_parity = popcount(sector.high_words << sector.low_bits & EVERY_OTHER_SITE) % 2
+        kinds = 2 * (sector.up_spins - popcount(sector.high_words)) + (high_parity ^ [[0], [1]])
         self._registers = registers[kinds]
         ends = np.cumsum(2 * self._registers).reshape(2, -1)
         self._starts = ends - 2 * self._registers
@@ -50,7 +50,7 @@ class Halves:
 
         first_register = np.cumsum(registers) - registers
         self._padded_words = width * int(registers.sum())
-        self._slots = np.empty(1 << basis.low_bits, dtype=np.int64)  # of a word in its strip
+        self._slots = np.empty(1 << sector.low_bits, dtype=np.int64)  # of a word in its strip
         self._diagonal_places = np.empty_like(self._slots)
         for kind, first in zip(words, first_register, strict=True):
             self._slots[kind] = np.arange(len(kind))
@@ -78,12 +78,24 @@ class Halves:
         first = int(starts[0]) if len(starts) else 0
         return slice(first, first + int(lengths.sum()))
 
+    def reads(self, half: int) -> tuple[np.ndarray, np.ndarray]:
+        """The registers that we read from other ranks: counted in the half, and in the state."""
+        starts, lengths = (
+            each // self.width for each in self.spans(half, self._links.halo_segments)
+        )
+        places = np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(
+            lengths.sum()
+        )
+        return places - half * self.half_entries // self.width, places
+
     def places(self) -> np.ndarray:
         """Of the real and the imaginary part of each of this rank's rows."""
-        basis = self._links.basis
-        segment, position = basis.rows_of(self._links.owned)
-        low = basis.low_words[basis.first_low_word[segment] + position]
-        half = popcount((basis.high_words[segment] << basis.low_bits | low) & EVERY_OTHER_SITE) % 2
+        sector = self._links.sector
+        segment, position = sector.rows_of(self._links.owned)
+        low = sector.low_words[sector.first_low_word[segment] + position]
+        half = (
+            popcount((sector.high_words[segment] << sector.low_bits | low) & EVERY_OTHER_SITE) % 2
+        )
         real = self.width * self._starts[half, segment] + self._slots[low]
         return np.array([real, real + self.width * self._registers[half, segment]])
 

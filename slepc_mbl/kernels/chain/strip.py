@@ -14,9 +14,9 @@ from numba.core import cgutils
 
 from slepc_mbl.kernels.chain import halves
 from slepc_mbl.kernels.chain.halves import kind_of, words_by_kind
-from slepc_mbl.kernels.leapfrog import Coefficients, plain_update, update_with_extra
 from slepc_mbl.kernels.shuffles import shuffler_for
 from slepc_mbl.kernels.simd import INDEX, INT, Register, Registers
+from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
 
 _ACCUMULATORS = {32: 8, 64: 16}  # by the registers' size: half of those that the CPU has
 

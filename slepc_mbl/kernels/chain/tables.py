@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slepc_mbl.model.basis import Basis, spins
+from slepc_mbl.model.basis import Segments, spins
 from slepc_mbl.model.chain import Chain
 
 # Columns of `Tables.segments`. SPLIT, CLOSING and those from HIGH on are *sources*: the first row
@@ -31,16 +31,16 @@ class Tables(NamedTuple):
 class Links:
     """The field-independent part of the tables, for the segments that one rank owns."""
 
-    def __init__(self, basis: Basis, owned: range, periodic: bool) -> None:
-        self.basis, self.periodic = basis, periodic
+    def __init__(self, sector: Segments, owned: range, periodic: bool) -> None:
+        self.sector, self.periodic = sector, periodic
         self.owned = np.arange(owned.start, owned.stop)
-        self.first_row = int(basis.starts[owned.start])
-        self.rows = int(basis.starts[owned.stop]) - self.first_row
-        self._words = words = basis.high_words[self.owned]
-        self._top = top = basis.high_bits - 1
+        self.first_row = int(sector.starts[owned.start])
+        self.rows = int(sector.starts[owned.stop]) - self.first_row
+        self._words = words = sector.high_words[self.owned]
+        self._top = top = sector.high_bits - 1
         self.end_spins = (words & 1) | (words >> top) << 1
 
-        most_bonds = min(top, 2 * basis.up_spins, 2 * (basis.L - basis.up_spins))
+        most_bonds = min(top, 2 * sector.up_spins, 2 * (sector.L - sector.up_spins))
         self.partners = np.full((len(words), 2 + most_bonds), -1)
         self.partners[:, 0] = self._find(words ^ 1)
         if periodic:
@@ -56,63 +56,63 @@ class Links:
             (self.partners < owned.start) | (self.partners >= owned.stop)
         )
         self.halo_segments = np.unique(self.partners[self._remote])
-        self.halo_rows = int(basis.lengths[self.halo_segments].sum())
+        self.halo_rows = int(sector.lengths[self.halo_segments].sum())
 
     def _find(self, words: np.ndarray) -> np.ndarray:
-        known = self.basis.high_words
+        known = self.sector.high_words
         index = np.minimum(np.searchsorted(known, words), len(known) - 1)
         return np.where(known[index] == words, index, -1)
 
     def halo_map(self) -> tuple[np.ndarray, np.ndarray]:
         """The global rows that we read from other ranks, and their places in the halo."""
-        basis = self.basis
-        segment, position = basis.rows_of(self.halo_segments)
-        high = basis.high_words[segment]
-        low = basis.low_words[basis.first_low_word[segment] + position]
+        sector = self.sector
+        segment, position = sector.rows_of(self.halo_segments)
+        high = sector.high_words[segment]
+        low = sector.low_words[sector.first_low_word[segment] + position]
         needed = np.isin(segment, self.partners[:, HIGH - SPLIT :])
-        across_split = (high ^ low >> (basis.low_bits - 1)) & 1 == 1
+        across_split = (high ^ low >> (sector.low_bits - 1)) & 1 == 1
         needed |= across_split & np.isin(segment, self.partners[:, 0])
         needed |= ((high >> self._top ^ low) & 1 == 1) & np.isin(segment, self.partners[:, 1])
-        return (basis.starts[segment] + position)[needed], np.flatnonzero(needed)
+        return (sector.starts[segment] + position)[needed], np.flatnonzero(needed)
 
     def tables(self, chain: Chain, shared_memory: bool = False) -> Tables:
         """With `shared_memory`, the halo is the whole vector, where other ranks keep it."""
-        basis = self.basis
-        sources = basis.starts[self.partners] - self.first_row
+        sector = self.sector
+        sources = sector.starts[self.partners] - self.first_row
         remote = self.partners[self._remote]
         if shared_memory:
-            places = basis.starts[remote]
+            places = sector.starts[remote]
         else:
-            lengths = basis.lengths[self.halo_segments]
+            lengths = sector.lengths[self.halo_segments]
             places = (np.cumsum(lengths) - lengths)[np.searchsorted(self.halo_segments, remote)]
         sources[self._remote] = self.rows + places
         sources[self.partners < 0] = 0
         segments = np.column_stack(
             (
-                basis.starts[self.owned] - self.first_row,
-                basis.lengths[self.owned],
-                basis.first_low_word[self.owned],
+                sector.starts[self.owned] - self.first_row,
+                sector.lengths[self.owned],
+                sector.first_low_word[self.owned],
                 self.end_spins,
                 self.high_count,
                 sources,
             )
         )
 
-        low = spins(basis.low_words, basis.low_bits)
+        low = spins(sector.low_words, sector.low_bits)
         ends = spins(np.arange(4), 2)
         coupling = np.outer(ends[:, 0], low[:, -1]) + self.periodic * np.outer(
             ends[:, 1], low[:, 0]
         )
         low_diagonal = _open_chain_energy(
-            basis.low_words, chain.fields[: basis.low_bits], chain.delta
+            sector.low_words, chain.fields[: sector.low_bits], chain.delta
         )
         return Tables(
             np.ascontiguousarray(segments),
-            _open_chain_energy(self._words, chain.fields[basis.low_bits :], chain.delta),
-            basis.low_words,
-            basis.low_rank,
+            _open_chain_energy(self._words, chain.fields[sector.low_bits :], chain.delta),
+            sector.low_words,
+            sector.low_rank,
             low_diagonal + chain.delta * coupling,
-            basis.low_bits,
+            sector.low_bits,
             self.periodic,
         )
 

@@ -10,7 +10,7 @@ from typing import Any
 from numba import cuda
 
 from slepc_mbl.kernels.cuda.plan import DOUBLES, Plan, first_task, grid_for, task_stride
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.updates import LANES
 
 THREADS_TO_FILL_A_GPU = 1 << 19
 
@@ -36,30 +36,30 @@ def _store(target: Any, place: int, stride: int, count: int, values: Any) -> Non
 
 @cuda.jit
 def partial_products(
-    rows: int, basis: Any, partial: Any, count: int, first: int, others: int, strands: int
+    rows: int, basis: Any, partial: Any, count: int, first: int, others: int, parts: int
 ) -> None:
-    """partial[s, i, j] ← column i times column first + j, over the rows s, s + strands, …"""
+    """partial[s, i, j] ← column i times column first + j, over the rows s, s + parts, …"""
     panels, last = (others + LANES - 1) // LANES, (first + others - 1) * rows
     task = first_task()
-    while task < count * panels * strands:
-        tile, strand = task // strands, task % strands
+    while task < count * panels * parts:
+        tile, part = task // parts, task % parts
         column, other = tile // panels, tile % panels * LANES
         start = (first + other) * rows
         a = b = c = d = 0.0
-        row = strand
+        row = part
         while row < rows:
             value = basis[column * rows + row]
             a += value * basis[start + row]
             b += value * basis[min(start + rows, last) + row]
             c += value * basis[min(start + 2 * rows, last) + row]
             d += value * basis[min(start + 3 * rows, last) + row]
-            row += strands
-        _store(partial, (strand * count + column) * others + other, 1, others - other, (a, b, c, d))
+            row += parts
+        _store(partial, (part * count + column) * others + other, 1, others - other, (a, b, c, d))
         task += task_stride()
 
 
 @cuda.jit
-def add_strands(partial: Any, totals: Any) -> None:
+def add_parts(partial: Any, totals: Any) -> None:
     entry = first_task()
     while entry < totals.size:
         total, place = 0.0, entry
@@ -94,6 +94,6 @@ def plans(rows: int) -> tuple[Plan, Plan, Plan, Plan]:
     return (
         Plan(move_block, grid_for(rows), (rows,), pair, (int, bool)),
         Plan(partial_products, grid, (rows,), pair, (int, int, int, int)),
-        Plan(add_strands, grid, (), pair, ()),
+        Plan(add_parts, grid, (), pair, ()),
         Plan(combine, grid, (rows,), pair, (int, int, int)),
     )

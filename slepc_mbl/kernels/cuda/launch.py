@@ -1,4 +1,4 @@
-"""Launch kernels from arguments that are packed beforehand, in a compiled loop.
+"""Link kernels, and launch them from arguments that are packed beforehand, in a compiled loop.
 
 Numba's own launch inspects and converts every argument each time, which takes longer than our
 kernels do up to L = 22.
@@ -7,19 +7,26 @@ kernels do up to L = 22.
 from __future__ import annotations
 
 import ctypes
+import re
 import struct
+import subprocess
+import tempfile
 from collections.abc import Callable, Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from cuda.bindings.driver import CUresult
+from cuda.bindings.nvjitlink import nvJitLinkError
+from cuda.pathfinder import load_nvidia_dynamic_lib
 from llvmlite import ir
 from numba import cuda, types
+from numba.cuda.cudadrv.driver import driver
 from numba.extending import intrinsic
 
-from slepc_mbl.kernels.cuda import link
+from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.cuda.plan import Plan
 from slepc_mbl.kernels.jit import compile_cached
 
@@ -32,6 +39,54 @@ _VECTOR_WORDS = 7
 _FUNCTION, _BLOCKS, _THREADS, _BYTES, _EXTRA = range(5)
 _BUFFER_POINTER, _BUFFER_SIZE, _END = 1, 2, 0
 _FIRST, _NO_WEIGHTS = np.zeros(1, np.int64), np.empty(0)
+
+
+def find_assembler() -> Path | None:
+    """The ptxas that came with Numba's compiler."""
+    compiler = Path(load_nvidia_dynamic_lib("nvvm").abs_path or "/")
+    return next((found for up in compiler.parents[:3] for found in up.glob("bin/ptxas")), None)
+
+
+def _linked(kernel: Any, signature: tuple[Any, ...]) -> tuple[bytes, str]:
+    kernel.compile(signature)
+    compiled = kernel.overloads[signature]
+    return compiled.library.get_cubin().code, compiled.entry_name
+
+
+def _assembled(assembler: Path, kernel: Any, signature: tuple[Any, ...]) -> tuple[bytes, str]:
+    capability = cuda.get_current_device().compute_capability
+    ptx, _ = cuda.compile_ptx(kernel.py_func, signature, cc=capability)
+    with tempfile.TemporaryDirectory() as folder:
+        source, binary = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
+        source.write_text(ptx)
+        architecture = "-arch=sm_{}{}".format(*capability)
+        subprocess.run([assembler, architecture, source, "-o", binary], check=True)
+        return binary.read_bytes(), re.findall(r"\.entry (\w+)", ptx)[0]
+
+
+def _binary(kernel: Any, signature: tuple[Any, ...]) -> tuple[bytes, str]:
+    """Numba links through nvJitLink, and a CUDA build of PETSc brings in the site's copy of that.
+
+    If it is older than Numba's compiler, it refuses the code. Our kernels call no other code, so
+    the compiler's own assembler can then finish them alone.
+    """
+    try:
+        return _linked(kernel, signature)
+    except (nvJitLinkError, RuntimeError) as error:  # the latter from before CUDA 12.3
+        if (assembler := find_assembler()) is None:
+            raise InputError(
+                f"Our CUDA kernels can't be linked ({str(error).splitlines()[0]}). The nvJitLink "
+                "that PETSc loaded is probably older than Numba's compiler, which has no ptxas to "
+                'stand in. Run `pip install "numba-cuda[cu12]"`, or load CUDA 12.9 or later.'
+            ) from None
+    return _assembled(assembler, kernel, signature)
+
+
+@cache
+def load(kernel: Any, signature: tuple[Any, ...]) -> int:
+    """The driver's handle, which lasts as long as the process does."""
+    binary, name = _binary(kernel, signature)
+    return int(driver.cuModuleGetFunction(driver.cuModuleLoadData(binary), name.encode()))
 
 
 def span_of(array: Any) -> Span:
@@ -91,7 +146,7 @@ class _Loaded:
 
     def __init__(self, plan: Plan, resident: dict[int, Any]) -> None:
         """`resident` has the tables that are on the device already, by their identity."""
-        self.function, self.grid = link.load(plan.kernel, signature_of(plan)), plan.grid
+        self.function, self.grid = load(plan.kernel, signature_of(plan)), plan.grid
         self._resident = resident
         codes = ""
         values: list[Any] = []

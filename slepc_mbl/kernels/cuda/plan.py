@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda
 
+from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
+
 _WARP = 32
 _MAX_THREADS = 256
 _MAX_BLOCKS = 1 << 16
@@ -50,3 +52,51 @@ def first_task() -> int:
 def task_stride() -> int:
     """Kernels loop with `while`, since a strided range costs a 64-bit division."""
     return np.int64(cuda.gridDim.x) * cuda.blockDim.x
+
+
+def leapfrog_plan(
+    kernel: Any, grid: tuple[int, int], tables: tuple[Any, ...], dtype: np.dtype
+) -> Plan:
+    """For the state, its halo, the extra state and the sums of both; then `moves` and a weight.
+
+    A state is complex, with the waves of a row side by side. A launch updates one half, and adds
+    the new values to the sums, which saves a pass through the memory. Unless it `moves`, it only
+    adds to the sums.
+    """
+    state, sums = np.result_type(dtype, np.complex64), np.dtype(complex)
+    return Plan(kernel, grid, tables, (state, state, state, sums, sums), (bool, float))
+
+
+@cuda.jit(device=True, inline="always")
+def update_entry(
+    coefficients: Any,
+    state: Any,
+    extra: Any,
+    sums: Any,
+    extra_sums: Any,
+    moves: bool,
+    weight: float,
+    own: int,
+    flips: complex,
+    offset: float,
+) -> None:
+    """`offset` is H_ii − σ."""
+    row = Coefficients(
+        coefficients[0], coefficients[1], coefficients[2], coefficients[3], coefficients[4]
+    )
+    before, pull, detuning = state[own], (flips.real, flips.imag), row.scale * offset
+    if not moves:
+        after = np.float64(before.real), np.float64(before.imag)
+    elif row.extra_mass == 0.0:
+        after = plain_update((before.real, before.imag), pull, detuning, row)
+    else:
+        old = extra[own]
+        after, lagging = update_with_extra(
+            (before.real, before.imag), (old.real, old.imag), pull, detuning, row
+        )
+        extra[own] = complex(lagging[0], lagging[1])
+        if weight != 0.0:
+            extra_sums[own] += complex(weight * lagging[0], weight * lagging[1])
+    state[own] = complex(after[0], after[1])
+    if weight != 0.0:
+        sums[own] += complex(weight * after[0], weight * after[1])

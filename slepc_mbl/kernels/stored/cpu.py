@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.simd import Register, Registers
+from slepc_mbl.kernels.simd import Register, Registers, moved
 from slepc_mbl.kernels.stored.groups import GROUP, StoredTables, to_whole_groups
 from slepc_mbl.kernels.stored.sums import (
     MATRIX_ARGUMENTS,
@@ -25,6 +25,7 @@ from slepc_mbl.kernels.stored.sums import (
     matrix_arguments,
     matrix_types,
 )
+from slepc_mbl.kernels.updates import StepKernel
 
 _INPUT = types.Array(types.float64, 1, "C", readonly=True)
 
@@ -42,7 +43,7 @@ def _emit_loop(loop: GroupLoop, arguments: list[Any], subtracts: bool, adds: boo
         return (some * by_row.splat(scale)).shuffled(picks)
 
     def finish(group: Group) -> None:
-        entries = loop.step(diagonal, group.number, 8 * GROUP)
+        entries = moved(loop.builder, diagonal, group.number, 8 * GROUP)
         own, before, addends = (loop.load(vector, group) for vector in (x, out, extra))
         results = []
         for part, total in enumerate(group.sums):
@@ -100,11 +101,11 @@ def _compiled(shape: Shape, matrix: tuple[Any, ...]) -> Callable[..., None]:
     return compile_cached(step, types.void(types.Tuple(arguments)))
 
 
-def bind(tables: StoredTables, lanes: int) -> Callable[..., None]:
-    """The same call as the chain's kernels take. The halo holds all that is read, own rows too."""
+def bind(tables: StoredTables, lanes: int) -> StepKernel:
+    """The halo holds all that is read, own rows too."""
     groups, values, diagonal = tables
     shape, matrix = Shape.of(groups, values, lanes), matrix_arguments(groups, values)
     if not shape.code:  # padding then adds the row's own entry of x, like any other
         diagonal = diagonal - values[0] * groups.padding
     kernel, fixed = _compiled(shape, matrix_types(matrix)), (*matrix, to_whole_groups(diagonal))
-    return lambda *arguments: kernel(fixed + arguments)
+    return StepKernel(lambda *arguments: kernel(fixed + arguments))

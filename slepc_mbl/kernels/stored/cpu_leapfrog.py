@@ -17,8 +17,7 @@ from numba.extending import intrinsic
 
 from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.leapfrog import Coefficients, plain_update, update_with_extra
-from slepc_mbl.kernels.simd import Register, Registers
+from slepc_mbl.kernels.simd import Register, Registers, moved
 from slepc_mbl.kernels.stored.groups import GROUP, Groups, to_whole_groups
 from slepc_mbl.kernels.stored.sums import (
     MATRIX_ARGUMENTS,
@@ -30,6 +29,7 @@ from slepc_mbl.kernels.stored.sums import (
     matrix_arguments,
     matrix_types,
 )
+from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
 
 WAVES = 2
 _WIDTH = GROUP * WAVES
@@ -50,10 +50,7 @@ class _Update:
     def parts(self, rows: list[Register]) -> Pair:
         first, second = self._loop.joined(rows, 2)
         real = [2 * WAVES * row + wave for row in range(GROUP) for wave in range(WAVES)]
-        return (
-            Register(self.wide, self._loop.pick(first, second, real)),
-            Register(self.wide, self._loop.pick(first, second, [at + WAVES for at in real])),
-        )
+        return first.shuffled(real, second), first.shuffled([at + WAVES for at in real], second)
 
     def load(self, array: Any, group: Group) -> Pair:
         return self.parts(self._loop.load(array, group))
@@ -67,8 +64,7 @@ class _Update:
             for wave in range(WAVES)
         ]
         spans = (picks[at : at + loop.wide.width] for at in range(0, len(picks), loop.wide.width))
-        values = (loop.pick(parts[0].value, parts[1].value, span) for span in spans)
-        loop.store(array, group, [Register(loop.wide, value) for value in values])
+        loop.store(array, group, [parts[0].shuffled(span, parts[1]) for span in spans])
 
 
 def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:
@@ -79,7 +75,7 @@ def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:
     def finish(with_extra: bool, group: Group) -> None:
         flips = update.parts([total * loop.common_value for total in group.sums])
         before, size = update.load(own, group), _WIDTH * update.wide.itemsize
-        detuning = update.wide.load(loop.step(detunings, group.number, size))
+        detuning = update.wide.load(moved(loop.builder, detunings, group.number, size))
         if with_extra:
             lagging = update.load(extra, group)
             after, lagging = update_with_extra(before, lagging, flips, detuning, row)

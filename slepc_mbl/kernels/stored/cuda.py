@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 from numba import cuda
 
-from slepc_mbl.kernels.cuda.leapfrog import leapfrog_plan, update_entry
-from slepc_mbl.kernels.cuda.plan import Plan, first_task, grid_for, step_plan, task_stride
-from slepc_mbl.kernels.leapfrog import Coefficients
+from slepc_mbl.kernels.cuda.plan import (
+    Plan,
+    first_task,
+    grid_for,
+    leapfrog_plan,
+    step_plan,
+    task_stride,
+    update_entry,
+)
 from slepc_mbl.kernels.stored.groups import GROUP, StoredTables
+from slepc_mbl.kernels.updates import WaveStep
 
 
 @cuda.jit(device=True, inline="always")
@@ -110,13 +117,9 @@ def plan_step(tables: StoredTables, lanes: int) -> Plan:
 
 
 def plan_leapfrog(
-    tables: StoredTables,
-    members: np.ndarray,
-    shift: float,
-    row: Coefficients,
-    waves: int,
-    dtype: np.dtype,
+    tables: StoredTables, members: np.ndarray, half: int, step: WaveStep, waves: int
 ) -> Plan:
     """`members` are the rows of the half that it updates."""
-    fixed = (*_matrix(tables, 2.0), members, tables.diagonal[members] - shift, np.array(row, float))
-    return leapfrog_plan(_leapfrog_kernel(waves), grid_for(len(members) * waves), fixed, dtype)
+    offsets, row = tables.diagonal[members] - step.shift, np.array(step.halves[half], float)
+    fixed = (*_matrix(tables, 2.0), members, offsets, row)
+    return leapfrog_plan(_leapfrog_kernel(waves), grid_for(len(members) * waves), fixed, step.dtype)

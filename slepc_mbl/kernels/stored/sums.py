@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import register_jitable
 
 from slepc_mbl.kernels.arrays import address
-from slepc_mbl.kernels.simd import INDEX, INT, Register, Registers, register_bytes
+from slepc_mbl.kernels.simd import (
+    INT,
+    Register,
+    Registers,
+    Total,
+    integer_at,
+    moved,
+    opaque,
+    register_bytes,
+)
 from slepc_mbl.kernels.stored.groups import GROUP, Groups
 
 
@@ -85,30 +93,20 @@ class GroupLoop:
             else self.wide.broadcast(matrix.values, 1)
         )
 
-    def pick(self, left: Any, right: Any, picks: Sequence[int]) -> Any:
-        mask = ir.Constant(ir.VectorType(INDEX, len(picks)), list(picks))
-        return self.builder.shuffle_vector(left, right, mask)
-
-    def joined(self, parts: list[Register], count: int) -> list[Any]:
-        """As `count` longer vectors."""
-        values = [part.value for part in parts]
-        while len(values) > count:
-            both = range(2 * values[0].type.count)
-            values = [self.pick(values[i], values[i + 1], both) for i in range(0, len(values), 2)]
-        return values
+    def joined(self, parts: list[Register], count: int) -> list[Register]:
+        """As `count` longer registers."""
+        while len(parts) > count:
+            both = range(2 * parts[0].value.type.count)
+            parts = [parts[i].shuffled(both, parts[i + 1]) for i in range(0, len(parts), 2)]
+        return parts
 
     def _widened(self, rows: list[Register]) -> list[Register]:
-        return [Register(self.wide, each) for each in self.joined(rows, GROUP // self.rows_in_wide)]
-
-    def step(self, start: Any, index: Any, size: int) -> Any:
-        return self.builder.add(start, self.builder.mul(index, INT(size)))
-
-    def _opaque(self, address: Any) -> Any:
-        """LLVM would redo the sum in each load, which takes Intel's cores an extra operation."""
-        return self.builder.asm(ir.FunctionType(INT, [INT]), "", "=r,0", [address], False)
+        return self.joined(rows, GROUP // self.rows_in_wide)
 
     def _first_row(self, vector: Any, group: Group) -> Any:
-        return self._opaque(self.step(vector, group.number, GROUP * self._row_bytes))
+        return opaque(
+            self.builder, moved(self.builder, vector, group.number, GROUP * self._row_bytes)
+        )
 
     def _clamped_rows(self, vector: Any, group: Group) -> Iterator[Any]:
         builder, first = self.builder, self._first_row(vector, group)
@@ -131,41 +129,38 @@ class GroupLoop:
         lanes = self._shape.lanes
         for member, row in enumerate(self._clamped_rows(vector, group)):
             number, place = divmod(member, self.rows_in_wide)
-            picked = parts[number].shuffled(range(place * lanes, (place + 1) * lanes))
-            Register(self._narrow, picked.value).store(row)
+            parts[number].shuffled(range(place * lanes, (place + 1) * lanes)).store(row)
 
     def _unsigned(self, table: Any, size: int, row: Any, width: int = 1, entry: int = 0) -> Any:
-        builder = self.builder
-        place = builder.add(self.step(table, row, width * size), INT(entry * size))
-        value = builder.load(builder.inttoptr(place, ir.IntType(8 * size).as_pointer()))
-        return value if size == 8 else builder.zext(value, INT)
+        return integer_at(self.builder, moved(self.builder, table, row, width * size), entry, size)
 
     def _source(self, x: Any, columns: Any, *place: Any) -> Any:
-        return self.step(x, self._unsigned(columns, self._shape.column, *place), self._row_bytes)
+        return moved(
+            self.builder, x, self._unsigned(columns, self._shape.column, *place), self._row_bytes
+        )
 
     def _weighted(self, term: Register, registers: Registers, codes: Any, *place: Any) -> Register:
         if not self._shape.code:
             return term
         code = self._unsigned(codes, self._shape.code, *place)
-        return term * registers.broadcast(self.step(self._matrix.values, code, self._shape.real))
+        return term * registers.broadcast(
+            moved(self.builder, self._matrix.values, code, self._shape.real)
+        )
 
     def _totals(
         self, registers: Registers, first: Any, stop: Any, terms: Callable[[Any], list[Register]]
     ) -> list[Register]:
-        builder, count = self.builder, GROUP * self._shape.lanes // registers.width
-        totals = [cgutils.alloca_once(builder, registers.kind) for _ in range(count)]
-        for total in totals:
-            builder.store(registers.constant([0.0] * registers.width).value, total)
-        with cgutils.for_range(builder, stop, first) as loop:
+        totals = [Total(registers) for _ in range(GROUP * self._shape.lanes // registers.width)]
+        with cgutils.for_range(self.builder, stop, first) as loop:
             for total, term in zip(totals, terms(loop.index), strict=True):
-                builder.store((Register(registers, builder.load(total)) + term).value, total)
-        return [Register(registers, builder.load(total)) for total in totals]
+                total.add(term)
+        return [total.get() for total in totals]
 
     def _sums(self, number: Any, x: Any) -> list[Register]:
         matrix, wide, narrow = self._matrix, self.wide, self._narrow
 
         def run(index: Any) -> list[Register]:
-            source = self._opaque(self._source(x, matrix.run_columns, index))
+            source = opaque(self.builder, self._source(x, matrix.run_columns, index))
             parts = (wide.load(source, at) for at in range(0, GROUP * narrow.width, wide.width))
             return [self._weighted(part, wide, matrix.run_codes, index) for part in parts]
 
@@ -187,5 +182,5 @@ class GroupLoop:
         with cgutils.for_range(builder, complete) as loop:
             finish(Group(loop.index, None, self._sums(loop.index, x)))
         with builder.if_then(cgutils.is_true(builder, rest)):
-            last = self.step(INT(-self._row_bytes), rest, self._row_bytes)
+            last = moved(self.builder, INT(-self._row_bytes), rest, self._row_bytes)
             finish(Group(complete, last, self._sums(complete, x)))

@@ -14,20 +14,48 @@ import numpy as np
 from slepc_mbl.errors import InputError
 from slepc_mbl.options.grids.bracketed import opens_a_list, parse_bracketed
 from slepc_mbl.options.grids.delimited import is_heading, parse_delimited
-from slepc_mbl.options.grids.grid import Grid, Line, LineError, Row
+from slepc_mbl.options.grids.grid import Grid, Line, LineError, Numbers, Row, numbers_of
 from slepc_mbl.options.grids.keyed import opens_an_object, parse_keyed
-from slepc_mbl.options.grids.numbers import Numbers, numbers_of
-from slepc_mbl.options.grids.printouts import (
-    is_printed_series,
-    parse_r_printout,
-    without_descriptions,
-)
 from slepc_mbl.options.text import decode_lines, plain_dashes, read_bytes
 
+_DESCRIPTION = re.compile(
+    r"\d+(-element|[×x]\d+) +\w+[{(].*:"  # Julia
+    r"|(Name: .*, )?(Length: \d+, )?dtype: \w+|\[\d+ rows x \d+ columns\]"  # pandas
+)
+_R_VECTOR = re.compile(r"\[(\d+)\]\s+([^\[\]]+)")
+_R_MATRIX_ROW = re.compile(r"\[(\d+),\]\s+([^\[\]]+)")
+_R_MATRIX_HEADER = re.compile(r"(\[,\d+\]\s*)+")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
 _MATHEMATICA_COMMENT = re.compile(r"\(\*.*?\*\)")
 _BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^#])*')
 _NUMPY_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
+
+
+def without_descriptions(lines: list[Line]) -> list[Line]:
+    return [line for line in lines if not _DESCRIPTION.fullmatch(line.text.strip())]
+
+
+def is_printed_series(lines: list[str]) -> bool:
+    """Its last line tells that its first column is pandas' index."""
+    return any(re.fullmatch(r"(.*, )?dtype: \w+", line.strip()) for line in lines[-3:])
+
+
+def parse_r_printout(lines: list[Line]) -> Grid | None:
+    """R wraps long rows, and starts each line with its place."""
+    rows: list[Row] = []
+    by_number: dict[str, Row] = {}
+    for line in lines:
+        if part := _R_VECTOR.fullmatch(line.text.strip()):
+            if part[1] == "1":
+                rows.append(Row(line.number, []))
+            if not rows or int(part[1]) != len(rows[-1].cells) + 1:
+                raise LineError(line.number, "part of this vector is missing. Save it whole")
+            rows[-1].cells.extend(part[2].split())
+        elif part := _R_MATRIX_ROW.fullmatch(line.text.strip()):
+            by_number.setdefault(part[1], Row(line.number, [])).cells.extend(part[2].split())
+        elif not _R_MATRIX_HEADER.fullmatch(line.text.strip()):
+            return None
+    return Grid(rows + list(by_number.values()), is_list=len(rows) == 1)
 
 
 @contextmanager

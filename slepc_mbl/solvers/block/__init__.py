@@ -1,1 +1,1 @@
-"""The block solver: filter into a band, sample a recurrence, and project."""
+"""The block solver: filter into a band, take snapshots of a recurrence, and project."""

@@ -1,4 +1,4 @@
-"""Estimate the density of states, and choose from it the band that the block solver samples."""
+"""Estimate the density of states, and choose from it the band that the block solver searches."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.blocks import Blocks
 from slepc_mbl.solvers.problem import Problem
 
@@ -34,7 +34,7 @@ class Band(NamedTuple):
         return self.slope * ((self.high - self.low) / 2 + self.skirt)
 
     def stride(self, stretch: float) -> float:
-        """Chebyshev steps between samples that, stretched by 1, just tell its levels apart."""
+        """Chebyshev steps between snapshots that, stretched by 1, just tell its levels apart."""
         return stretch * 2 * np.pi * self.density / self.levels
 
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.solvers.block.band import Band
-from slepc_mbl.solvers.block.recurrence import Outlook, spare_levels, steps_between_pauses
+from slepc_mbl.solvers.block.recurrence import SchemeInputs, spare_levels, steps_between_pauses
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Problem
 
@@ -34,15 +34,21 @@ class ChebyshevScheme(NamedTuple):
     name: str = "chebyshev, double"
     error: float = 0.0
 
-    def start(self, problem: Problem, band: Band, starts: int | None = None) -> Chebyshev:
+    @classmethod
+    def offers(cls, inputs: SchemeInputs, limit: float) -> list[ChebyshevScheme]:
+        spare = widest_spare(inputs.dimension, inputs.nev)
+        filtering = LANES * _DAMPING / (0.7 * spare)
+        return [cls((filtering + 1.2 * math.pi) * inputs.density * inputs.slope, spare)]
+
+    def facts(self) -> dict[str, Any]:
+        return self._asdict()
+
+    @classmethod
+    def restored(cls, facts: dict[str, Any]) -> ChebyshevScheme:
+        return cls(**facts)
+
+    def start(self, problem: Problem, band: Band, starts: int = 0) -> Chebyshev:
         return Chebyshev(problem, band)
-
-
-def predict(outlook: Outlook) -> ChebyshevScheme:
-    spare = widest_spare(outlook.dimension, outlook.nev)
-    filtering = LANES * _DAMPING / (0.7 * spare)
-    products = (filtering + 1.2 * math.pi) * outlook.density * outlook.slope
-    return ChebyshevScheme(products, spare)
 
 
 class Chebyshev:
@@ -96,14 +102,14 @@ class Chebyshev:
         for block in self._live_blocks():
             self._blocks.load(block, np.array(list(islice(vectors, LANES))))
 
-    def samples(self) -> Iterator[Block]:
+    def snapshots(self) -> Iterator[Block]:
         return iter((self._previous, self._current))
 
     def gain(self, energy: float) -> float:
         return self._filter.gain(energy)
 
-    def products(self, samples: float) -> float:
-        return LANES * self._filter.degree + self._stride * samples / 2
+    def products(self, snapshots: float) -> float:
+        return LANES * self._filter.degree + self._stride * snapshots / 2
 
     def destroy(self) -> None:
         """The blocks belong to the problem."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from slepc_mbl.model.outline import Outline
+from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.problem import Problem
@@ -18,13 +18,15 @@ _ROWS_BETWEEN_PAUSES = 50_000_000  # times products: a tenth of a second, so a s
 def steps_between_pauses(problem: Problem, products_in_a_step: int) -> int:
     """An even number."""
     rows = max(1, problem.layout.dimension // problem.layout.comm.size)
-    return 2 * max(1, problem.device.pace * _ROWS_BETWEEN_PAUSES // (2 * products_in_a_step * rows))
+    return 2 * max(
+        1, problem.device.speed * _ROWS_BETWEEN_PAUSES // (2 * products_in_a_step * rows)
+    )
 
 
-class Outlook(NamedTuple):
+class SchemeInputs(NamedTuple):
     """What a scheme predicts its cost and its error from."""
 
-    outline: Outline
+    statistics: MatrixStatistics
     dimension: int
     nev: int
     sigma: float
@@ -42,13 +44,13 @@ class Recurrence(Protocol):
 
     @property
     def noise(self) -> float:
-        """The part of a sample that lies outside the band, roughly."""
+        """The part of a snapshot that lies outside the band, roughly."""
 
     def filter_into_band(self, pause: Callable[[], None]) -> None:
         """Start anew, from random vectors. During a `pause`, `state` may be called."""
 
     def advance(self, pause: Callable[[], None]) -> None:
-        """Go on to the next samples."""
+        """Go on to the next snapshots."""
 
     def state(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
         """Plain facts, and host vectors."""
@@ -56,14 +58,14 @@ class Recurrence(Protocol):
     def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
         """The call that paused must be repeated next, and goes on from there."""
 
-    def samples(self) -> Iterator[Block]:
+    def snapshots(self) -> Iterator[Block]:
         """Between calls, the first two work blocks are free for others to use."""
 
     def gain(self, energy: float) -> float:
         """The filter's."""
 
-    def products(self, samples: float) -> float:
-        """For one filtering and that many samples."""
+    def products(self, snapshots: float) -> float:
+        """For one filtering and that many snapshots."""
 
     def destroy(self) -> None: ...
 
@@ -86,7 +88,17 @@ class Scheme(Protocol):
     def spare_levels(self) -> float:
         """Those that its band should hold besides the wanted ones."""
 
-    def start(self, problem: Problem, band: Band, starts: int | None = None) -> Recurrence:
+    @classmethod
+    def offers(cls, inputs: SchemeInputs, limit: float) -> Iterable[Scheme]:
+        """The variants whose predicted error is within the limit."""
+
+    def facts(self) -> dict[str, Any]:
+        """Plain values, for a checkpoint."""
+
+    @classmethod
+    def restored(cls, facts: dict[str, Any]) -> Scheme: ...
+
+    def start(self, problem: Problem, band: Band, starts: int = 0) -> Recurrence:
         """`starts` is that of an earlier run, which may have had other ranks."""
 
 

@@ -1,7 +1,7 @@
 """The search for the wanted pairs in one band, with one recurrence.
 
-A *round* filters random vectors into the band, then samples their recurrence until the samples
-stop adding to the search space. One round is the rule; more follow for degenerate levels.
+A *round* filters random vectors into the band, then takes snapshots of their recurrence until
+those stop adding to the search space. One round is the rule; more follow for degenerate levels.
 """
 
 from __future__ import annotations
@@ -15,18 +15,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.step import LANES
+from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.recurrence import Recurrence
 from slepc_mbl.solvers.block.search_space import SearchSpace
-from slepc_mbl.solvers.checkpoints import Saved, Snapshot
-from slepc_mbl.solvers.polish import polish
+from slepc_mbl.solvers.checkpoints import Checkpoint
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import distances, keep_nearest, level_errors, rayleigh_ritz
+from slepc_mbl.solvers.ritz import distances, keep_nearest, level_errors, polish, rayleigh_ritz
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
 
-# Each pair of numbers is a threshold for exact samples, and its least multiple of their noise.
+# Each pair of numbers is a threshold for exact snapshots, and its least multiple of their noise.
 _SATURATED = 5e-8, 50  # novelty at which the pairs are worth testing
 _EXHAUSTED = 1e-6, 300  # novelty of a fresh random block, below which the band has no unseen level
 _SPENT = 1e-10, 300  # and below which it no longer even cleans the levels that were seen faintly
@@ -34,16 +33,16 @@ _TRUSTED_GAIN = 1e-3, 1e4  # a level that passes the filter less well than this 
 _RESOLUTION = 2e-5, 100  # of the band's half-width: closer levels may not be told apart
 
 _PROGRESS = 2.0  # the least fall in the residual that is worth going on for
-_NOISY_PROGRESS = 1.2  # noise falls slowly, but a new round would cost as much as many samples
+_NOISY_PROGRESS = 1.2  # noise falls slowly, but a new round would cost as much as many snapshots
 _POLISHABLE = 1e-9  # of the spectrum's radius
 _FAINT = 1e-3  # of the half-width: a smaller residual is noise, not a mix of unresolved levels
 _UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its width
 _LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
 _CLEAR_GAP = 10  # times the levels' errors, which also bounds the mixing of their vectors
-_MOST_NOISY_SAMPLES = 2  # times the band's levels; more would only span the noise
-_BLOWN_UP = 1e6  # a sample's squared norm, over that of a random vector
+_MOST_NOISY_SNAPSHOTS = 2  # times the band's levels; more would only span the noise
+_BLOWN_UP = 1e6  # a snapshot's squared norm, over that of a random vector
 _DEFAULT_MAX_IT = 100_000
-_SAVED = ("_extensions", "_starts", "_fresh_novelty", "_first_round", "_sampling")
+_SAVED = ("_extensions", "_starts", "_fresh_novelty", "_first_round", "_in_round")
 
 
 class UnstableError(ConvergenceError):
@@ -71,7 +70,7 @@ class Search:
         self._extensions = 0
         self._starts = 0
         self._fresh_novelty = math.inf
-        self._first_round, self._sampling = True, False
+        self._first_round, self._in_round = True, False
         self._seen = Eigenpairs(np.empty(0), np.empty(0), np.empty(0))
 
     def _pause(self) -> None:
@@ -82,9 +81,9 @@ class Search:
             facts = {"search": own, "space": space.facts(), "recurrence": position}
             basis = space.vectors(checkpoints.basis_saved(), space.settled)
             unsettled = space.vectors(space.settled, space.size)
-            checkpoints.save(Snapshot(self._attempt | facts, basis, chain(unsettled, vectors)))
+            checkpoints.save(Checkpoint(self._attempt | facts, basis, chain(unsettled, vectors)))
 
-    def restore(self, saved: Saved) -> None:
+    def restore(self, saved: Checkpoint) -> None:
         self._space.restore(saved.facts["space"], saved.basis, saved.vectors)
         self._recurrence.restore(saved.facts["recurrence"], saved.vectors)
         for name in _SAVED:
@@ -99,14 +98,14 @@ class Search:
 
     @property
     def _overgrown(self) -> bool:
-        most = _MOST_NOISY_SAMPLES * self._band.levels + 4 * self._batch
+        most = _MOST_NOISY_SNAPSHOTS * self._band.levels + 4 * self._batch
         return self._recurrence.noise > 0 and self._space.size > most
 
     def run(self) -> tuple[Eigenpairs | None, bool]:
         """The pairs, or None if the band is too narrow for them; and whether they converged."""
         problem = self._problem
         if not problem.meter.expected:  # or else it comes from a checkpoint
-            self._expect(samples=self._band.levels)
+            self._expect(snapshots=self._band.levels)
         worst = math.inf
         while True:
             pairs = self._best_of_round()
@@ -125,10 +124,10 @@ class Search:
                 return (pairs, converged) if self._covers_window(pairs) else (None, False)
             if self._overgrown:
                 return pairs, False
-            self._expect(samples=2 * self._batch)
+            self._expect(snapshots=2 * self._batch)
 
     def _best_of_round(self) -> Eigenpairs | None:
-        """Samples for as long as that helps."""
+        """Takes snapshots for as long as that helps."""
         pairs, worst = None, math.inf
         progress = _NOISY_PROGRESS if self._recurrence.noise else _PROGRESS
         for _ in self._round():
@@ -136,31 +135,31 @@ class Search:
             before, worst = worst, pairs.residuals.max()
             if worst <= self._goal or worst > before / progress or self._overgrown:
                 break
-        self._sampling = False
+        self._in_round = False
         return pairs
 
-    def _expect(self, samples: float) -> None:
+    def _expect(self, snapshots: float) -> None:
         meter = self._problem.meter
-        meter.expected = meter.products + int(self._recurrence.products(samples))
+        meter.expected = meter.products + int(self._recurrence.products(snapshots))
 
     def _round(self) -> Iterator[None]:
         """Extends the search space, and yields whenever the pairs are worth testing."""
         recurrence, space, blocks = self._recurrence, self._space, self._problem.device_blocks
-        fresh, blown_up = not self._sampling, _BLOWN_UP * blocks.layout.dimension
+        fresh, blown_up = not self._in_round, _BLOWN_UP * blocks.layout.dimension
         if fresh:
             recurrence.filter_into_band(self._pause)
-            first = next(recurrence.samples())
+            first = next(recurrence.snapshots())
             if blocks.dot(first, first) < self._threshold(_TRUSTED_GAIN):
                 return
             self._starts += recurrence.starts
-            self._first_round, self._sampling = space.size == 0, True
+            self._first_round, self._in_round = space.size == 0, True
         else:  # from a checkpoint
             recurrence.advance(self._pause)
         while True:
-            for block in recurrence.samples():
+            for block in recurrence.snapshots():
                 if recurrence.noise and not blocks.dot(block, block) < blown_up:
                     raise UnstableError(
-                        "The block solver broke down: its samples grow without bound."
+                        "The block solver broke down: its snapshots grow without bound."
                     )
                 space.add(block)
             far_to_go = self._first_round and space.size < 0.8 * self._band.levels

@@ -1,6 +1,6 @@
-"""The span of the sampled vectors, and the vectors in it that lie nearest the target.
+"""The span of the snapshots, and the vectors in it that lie nearest the target.
 
-The samples are dependent to within rounding. Each new panel is made orthonormal by shifted
+The snapshots are dependent to within rounding. Each new panel is made orthonormal by shifted
 Cholesky-like passes: one as a rule, and more for the weak last panels. All of it is matrix
 multiplication in place, and ranks exchange only small matrices.
 """
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from slepc_mbl.kernels.step import LANES, Step
+from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.parallel.blocks import Block, Blocks
 from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.problem import Problem
@@ -50,7 +50,7 @@ class SearchSpace:
         self.panel = panel
         self.size = 0
         self._gram = self._folded = np.empty((0, 0))
-        self._sample_unit = 0.0
+        self._snapshot_unit = 0.0
 
     @property
     def unsettled(self) -> int:
@@ -69,7 +69,7 @@ class SearchSpace:
         return (self._columns.on_host(range(place, place + 1))[0] for place in range(first, stop))
 
     def facts(self) -> dict[str, Any]:
-        return {"size": self.size, "settled": self.settled, "unit": self._sample_unit}
+        return {"size": self.size, "settled": self.settled, "unit": self._snapshot_unit}
 
     def restore(
         self, facts: dict[str, Any], settled: Iterator[np.ndarray], others: Iterator[np.ndarray]
@@ -79,18 +79,18 @@ class SearchSpace:
             source = settled if self.size < facts["settled"] else others
             self._blocks.load(self._blocks.work[0], np.array(list(islice(source, LANES))))
             self.add(self._blocks.work[0])
-        self._sample_unit = facts["unit"]
+        self._snapshot_unit = facts["unit"]
         if facts["settled"]:
             self._gram = self._columns.inner(facts["settled"], range(facts["settled"]))
 
     def settle(self) -> float:
-        """Orthonormalize the new samples. Returns their *novelty*: how far they reach out of the
-        older span, relative to a sample's norm."""
+        """Orthonormalize the new snapshots. Returns their *novelty*: how far they reach out of the
+        older span, relative to a snapshot's norm."""
         new = range(len(self._gram), self.size)
         overlaps = self._columns.inner(self.size, new)
-        unit = self._sample_unit = self._sample_unit or float(np.diagonal(overlaps).max())
+        unit = self._snapshot_unit = self._snapshot_unit or float(np.diagonal(overlaps).max())
         orthonormal = np.eye(self.size, len(new), -new.start)
-        remainder = np.eye(len(new))  # the samples' new part, in terms of the current columns
+        remainder = np.eye(len(new))  # the snapshots' new part, in terms of the current columns
         for _ in range(_MOST_PASSES):
             coefficients, root = self._problem.layout.compute_on_root(
                 partial(_orthonormalizer, overlaps, _SHIFT * unit)
@@ -101,7 +101,7 @@ class SearchSpace:
             if np.abs(overlaps - orthonormal).max() < _ORTHONORMAL:
                 break
         self._gram = _bordered(self._gram, overlaps)
-        square = abs(np.vdot(remainder, overlaps[new.start :] @ remainder)) / self._sample_unit
+        square = abs(np.vdot(remainder, overlaps[new.start :] @ remainder)) / self._snapshot_unit
         return self._problem.layout.compute_on_root(lambda: math.sqrt(square))
 
     def _update_folded(self) -> None:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from slepc_mbl.model.outline import Outline
+from slepc_mbl.model.matrix_statistics import MatrixStatistics
+from slepc_mbl.operators.base import OperatorSize
+from slepc_mbl.request import Request
 from slepc_mbl.solvers.sizing import (
     GUARD_LEVELS,
     Forecast,
-    Needs,
+    Memory,
     Pace,
-    Shares,
-    Sized,
+    RankBytes,
     krylov_basis_size,
 )
 
@@ -32,24 +33,25 @@ def largest_dense(nev: int) -> int:
     return krylov_basis_size(nev + GUARD_LEVELS) + GUARD_LEVELS
 
 
-def memory(job: Sized, shares: Shares) -> Needs:
-    request, matrix = job.request, 0.0
+def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
+    matrix = 0.0
     if request.mat_type == "aij":
-        factor = request.factorizes * _FACTOR_BYTES_PER_ENTRY * job.dimension / 8
-        matrix = (8 * (job.entries_in_a_row + 1) + factor) * shares.vector
-    minres = _MINRES_VECTORS * shares.vector + shares.halo
+        factor = request.factorizes * _FACTOR_BYTES_PER_ENTRY * size.dimension / 8
+        matrix = (8 * (size.entries_in_a_row + 1) + factor) * held.vector
+    minres = _MINRES_VECTORS * held.vector + held.halo
     if request.device != "cpu":
         # PETSc gives every CUDA vector that spans several ranks a pinned copy on the host.
-        basis = (request.basis_memory == "device") * basis_size(job.dimension, request.nev)
-        return Needs(matrix + (shares.ranks > 1) * (minres + basis * shares.vector), minres)
-    return Needs(matrix + minres + (shares.ranks == 1) * _FUSED_VECTORS * shares.vector, 0.0)
+        basis = (request.basis_memory == "device") * basis_size(size.dimension, request.nev)
+        return Memory(matrix + (held.ranks > 1) * (minres + basis * held.vector), minres)
+    return Memory(matrix + minres + (held.ranks == 1) * _FUSED_VECTORS * held.vector, 0.0)
 
 
-def forecast(job: Sized, outline: Outline, h: float, pace: Pace) -> Forecast:
-    n = job.dimension
-    if job.request.factorizes:
+def forecast(
+    n: int, request: Request, statistics: MatrixStatistics, h: float, pace: Pace
+) -> Forecast:
+    if request.factorizes:
         return Forecast(_FACTOR_FLOPS_PER_ENTRY * n**2 * pace.flop)
     strengths, counts = zip(*_MINRES_ITERATIONS.items(), strict=True)
     iterations = n * float(np.interp(h, strengths, counts))
-    an_iteration = _ROWS_FOR_ONE_MINRES_ROW * (n + 1000) * pace.stored_row(outline.stored_entries)
-    return Forecast((3 * job.request.nev + 30) * iterations * an_iteration)
+    an_iteration = _ROWS_FOR_ONE_MINRES_ROW * (n + 1000) * pace.row_of(statistics)
+    return Forecast((3 * request.nev + 30) * iterations * an_iteration)

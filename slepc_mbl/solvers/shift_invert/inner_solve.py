@@ -11,17 +11,74 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from slepc_mbl.devices.cpu import CPU, host_array
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.parallel.device import host_array
+from slepc_mbl.kernels.minres import Minres
+from slepc_mbl.plugin.matrices import shell_matrix
+from slepc_mbl.plugin.rownorm import RowNormPC
 from slepc_mbl.solvers.krylov import InaccurateError
 from slepc_mbl.solvers.problem import Problem
-from slepc_mbl.solvers.shift_invert.fused import FusedMinres
 
+_EVENT = PETSc.Log.Event("MBLMinres")
+_HEEDED = ("st_ksp_type", "st_ksp_rtol", "st_ksp_max_it")
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
 # From PETSc 3.19, MINRES reports success when it stops at its trust-region radius.
 _STOPPED_AT_RADIUS = "CONVERGED_STEP_LENGTH"
+
+
+def _is_diagonal(pc: PETSc.PC) -> bool:
+    if pc.getType() == "python":
+        return type(pc.getPythonContext()) is RowNormPC
+    return pc.getType() in ("none", "jacobi")
+
+
+class FusedMinres:
+    """The default solve. PETSc's calls into Python and its separate passes outlast H·x itself."""
+
+    def __init__(self, problem: Problem, ksp: PETSc.KSP, inverse: np.ndarray, shift: float) -> None:
+        self._meter, self._ksp = problem.meter, ksp
+        step = problem.operator.cpu_step(lanes=1).step
+        self._minres = Minres(lambda x, out, by: step(x, x, out, x, shift, by, True, 0.0), inverse)
+
+    @classmethod
+    def standing_in_for(cls, problem: Problem, ksp: PETSc.KSP, shift: float) -> FusedMinres | None:
+        """None unless it computes what this KSP would, and heeds all of the user's options."""
+        options = (name.lower() for name in PETSc.Options().getAll())
+        if (
+            (problem.layout.comm.size, problem.device) != (1, CPU)
+            or (problem.request.mat_type, ksp.getType()) != ("shell", "minres")
+            or any(name.startswith("st_ksp_") and name not in _HEEDED for name in options)
+        ):
+            return None
+        pc = problem.own(ksp.getPC())
+        if not _is_diagonal(pc):
+            return None
+        ones, applied = problem.matrix.createVecs()
+        ones.set(1)
+        pc.apply(ones, applied)
+        inverse = host_array(applied, "r").copy()
+        ones.destroy()
+        applied.destroy()
+        return cls(problem, ksp, inverse, shift) if inverse.min() > 0 else None
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Leaves its outcome in the KSP, as that would."""
+        rtol, _, _, most = self._ksp.getTolerances()
+        _EVENT.begin()
+        iterations, residual = self._minres.solve(
+            host_array(b, "r"), host_array(x, "w"), rtol, most, self._meter.count
+        )
+        _EVENT.end()
+        reasons = PETSc.KSP.ConvergedReason
+        self._ksp.setIterationNumber(iterations)
+        if residual <= rtol:
+            self._ksp.setConvergedReason(reasons.CONVERGED_RTOL)
+        elif iterations == most:
+            self._ksp.setConvergedReason(reasons.DIVERGED_MAX_IT)
+        else:
+            self._ksp.setConvergedReason(reasons.DIVERGED_BREAKDOWN)
 
 
 class InnerSolve:
@@ -33,7 +90,7 @@ class InnerSolve:
         self._known: np.ndarray | None = None
         self._solution = None
         if problem.basis_device is not problem.device:
-            matrix = problem.own(problem.operator.matrix(problem.device, problem.meter))
+            matrix = problem.own(shell_matrix(problem.operator, problem.device, problem.meter))
             matrix.shift(-shift)
             inner.setOperators(matrix)
             self._solution = problem.own(matrix.createVecRight())

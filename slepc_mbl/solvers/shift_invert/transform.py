@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.plugin.matrices import aij_matrix
 from slepc_mbl.plugin.rownorm import RowNormPC
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.krylov import InaccurateError, nearest_levels, new_eps
@@ -114,7 +115,7 @@ def _level_spacing(problem: Problem) -> float:
 
 def solve_sinvert(problem: Problem) -> Eigenpairs:
     assembled = problem.request.mat_type == "aij"
-    matrix = problem.own(problem.operator.assembled()) if assembled else problem.matrix
+    matrix = problem.own(aij_matrix(problem.operator)) if assembled else problem.matrix
     tol = min(problem.request.tol, DEFAULT_TOL)  # looser vectors could hide a level or a gap
     spacing = _level_spacing(problem)
     # A target at an edge is known to be on a level.

@@ -1,0 +1,67 @@
+"""Choose the device, or say why CUDA can't be used, and see what room it has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from importlib.util import find_spec
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from slepc_mbl.devices.cpu import CPU, Device
+from slepc_mbl.errors import InputError
+from slepc_mbl.machine.gpus import count_gpus
+from slepc_mbl.machine.memory import Machine, available_bytes
+from slepc_mbl.machine.ranks import place_on_node
+from slepc_mbl.parallel.layout import MAX_INDEX
+from slepc_mbl.request import Request
+
+
+def cuda_obstacle() -> str | None:
+    if not PETSc.Sys.hasExternalPackage("cuda"):
+        return (
+            "this PETSc was built without CUDA. Load one that has it, or build one with "
+            "`run/setup --cuda`"
+        )
+    if find_spec("numba_cuda") is None:
+        return 'numba-cuda is not installed. Add it with `pip install ".[cuda]"`'
+    gpus = count_gpus()
+    if gpus is None:
+        return "no working NVIDIA driver was found. Run on a GPU node, where `nvidia-smi` works"
+    if gpus == 0:
+        return (
+            "the driver sees no GPU. Ask the scheduler for one (--gpus-per-node), and check "
+            "CUDA_VISIBLE_DEVICES"
+        )
+    return None
+
+
+def select_device(
+    request: Request, fallback: bool, comm: MPI.Intracomm, notify: Callable[[str], None]
+) -> Device:
+    """Collective: if any rank can't use CUDA, none does."""
+    if request.device == "cpu":
+        return CPU
+    obstacle = next(filter(None, comm.allgather(cuda_obstacle())), None)
+    if obstacle is None:
+        from slepc_mbl.devices.cuda import CudaDevice
+
+        return CudaDevice()
+    if not fallback:
+        raise InputError(f"CUDA can't be used: {obstacle}. Or use -mbl_device cpu.")
+    notify(f"Running on the CPU, because {obstacle}.")
+    return CPU
+
+
+def survey(comm: MPI.Intracomm, device: Device) -> Machine:
+    """Collective. The rank with the least room stands for all."""
+    neighbours = place_on_node(comm)[1]
+    # A scheduler may show each rank only its own GPU, so their number says nothing.
+    sharing = comm.allgather(device.identity).count(device.identity)
+    return Machine(
+        ranks=comm.size,
+        host_bytes=comm.allreduce(available_bytes() / neighbours, MPI.MIN),
+        device_bytes=comm.allreduce(device.free_bytes() / sharing, MPI.MIN),
+        max_index=MAX_INDEX,
+        limits_whole_basis=PETSc.Sys.getVersion() < (3, 20),
+    )

@@ -1,0 +1,72 @@
+"""What is known of a Hamiltonian without applying it. Solvers predict their costs from this."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slepc_mbl.model.bonds import as_table, pieces_and_sides
+from slepc_mbl.model.chain import Chain
+
+
+class MatrixStatistics(NamedTuple):
+    """H = D + T, where D is its diagonal. Means and variances are over the rows."""
+
+    mean: float
+    diagonal_variance: float
+    diagonal_range: tuple[float, float]  # bounds
+    hopping_variance: float  # Tr T² / n
+    hopping_norm: float  # ‖T‖, or a close bound
+    bipartite: bool  # T joins only the two halves of the rows
+    entries_in_a_row: float  # on average
+    matrix_free: bool = False
+    segment_rows: float = 0.0  # of the matrix-free chain
+
+
+def _hopping_norm(chain: Chain, ups: int) -> float:
+    """T alone describes free fermions, whose boundary on a ring depends on their number."""
+    modes = np.arange(chain.L)
+    if chain.boundary == "periodic":
+        energies = np.cos(np.pi * (2 * modes + 1 - ups % 2) / chain.L)
+    else:
+        energies = np.cos(np.pi * (modes + 1) / (chain.L + 1))
+    energies.sort()
+    return float(max(-energies[:ups].sum(), energies[chain.L - ups :].sum()))
+
+
+def _rough_hopping_norm(chain: Chain, flips: np.ndarray, ups: int) -> float:
+    """That of free fermions on the same bonds, which is right for an open chain."""
+    hopping = np.zeros((chain.L, chain.L))
+    hopping[tuple(np.array(chain.bonds, int).reshape(-1, 2).T)] = flips / 2
+    energies = np.linalg.eigvalsh(hopping + hopping.T)
+    return float(max(-energies[:ups].sum(), energies[chain.L - ups :].sum()))
+
+
+def statistics_of(chain: Chain) -> MatrixStatistics:
+    """For other bonds, the norm of T is a guess that serves only the planner."""
+    L, ups, uniform = chain.L, chain.basis.up_spins, chain.couplings is None
+    flips, ising = as_table(chain.all_couplings).T[2:]
+    opposed = 2 * ups * (L - ups) / (L * (L - 1))  # the chance that a bond can flip
+    fields = np.sort(chain.fields)
+    zeeman = fields.sum() / 2 - np.array([fields[L - ups :].sum(), fields[:ups].sum()])
+    if uniform:
+        bonds = len(chain.bonds)
+        most_opposed = min(bonds, 2 * ups, 2 * (L - ups))
+        extremes = sorted(chain.delta * (bonds - 2 * count) / 4 for count in (0, most_opposed))
+    else:
+        extremes = [-abs(ising).sum() / 4, abs(ising).sum() / 4]
+    return MatrixStatistics(
+        mean=ising.sum() * (1 - 2 * opposed) / 4 - chain.sz * fields.mean(),
+        # The part from J_z is that of a long chain.
+        diagonal_variance=L * opposed / 2 * fields.var() + ising @ ising * (opposed / 2) ** 2,
+        diagonal_range=(zeeman[0] + extremes[0], zeeman[1] + extremes[1]),
+        hopping_variance=flips @ flips * opposed / 4,
+        hopping_norm=_hopping_norm(chain, ups)
+        if uniform
+        else _rough_hopping_norm(chain, flips, ups),
+        bipartite=pieces_and_sides(chain.all_couplings, L)[1] is not None,
+        entries_in_a_row=1 + np.count_nonzero(flips) * opposed,
+        matrix_free=uniform,
+        segment_rows=chain.dimension / chain.basis.segment_count,
+    )

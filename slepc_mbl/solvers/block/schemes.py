@@ -1,0 +1,87 @@
+"""The registry of schemes, the choice among them, and the memory and time that follow from it."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+
+from slepc_mbl.kernels.updates import LANES
+from slepc_mbl.model.matrix_statistics import MatrixStatistics
+from slepc_mbl.operators.base import OperatorSize
+from slepc_mbl.parallel.layout import count_teams
+from slepc_mbl.request import DEFAULT_TOL, Request
+from slepc_mbl.solvers.block.chebyshev import ChebyshevScheme, widest_spare
+from slepc_mbl.solvers.block.leapfrog import LeapfrogScheme
+from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs
+from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Memory, Pace, RankBytes
+
+SCHEMES: dict[str, type[Scheme]] = {
+    kind.__name__: kind for kind in (ChebyshevScheme, LeapfrogScheme)
+}
+_LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, so none is left larger
+_OF_REACH = 0.02  # a residual must be small beside the window too, or it would blur its end
+_WAVE_VECTORS = 16  # the leapfrog's state, its sums, its snapshots and their places
+# Of a scheme's cost, which is cautious; and what is lost of that at weak disorder, where the
+# guessed edges lie too far out. All were fitted to whole samples at L = 16 to 22.
+_USUAL_LEAPFROG_SHARE, _USUAL_CHEBYSHEV_SHARE, _LOST_TO_HOPPING = 0.93, 0.8, 0.5
+LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
+
+
+def goal_for(inputs: SchemeInputs, request: Request) -> float:
+    typical_reach = max(inputs.reach, 25 / inputs.density)
+    loosest = DEFAULT_TOL if request.needs_small_amplitudes else _LOOSEST_TOL
+    return min(request.tol, loosest, _OF_REACH * typical_reach)
+
+
+def choose_scheme(inputs: SchemeInputs, limit: float) -> Scheme:
+    """The cheapest whose predicted error is within the limit."""
+    offers = (offer for kind in SCHEMES.values() for offer in kind.offers(inputs, limit))
+    return min(offers, key=lambda scheme: scheme.cost)
+
+
+def basis_size(dimension: int, nev: int) -> int:
+    """The band's snapshots, and the eigenvectors made from them."""
+    return math.ceil(nev + widest_spare(dimension, nev) + max(nev, 48) + 4 * GUARD_LEVELS)
+
+
+def largest_dense(nev: int) -> int:
+    return max(3 * nev, LARGEST_DENSE)
+
+
+def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
+    if request.device != "cpu":
+        # Snapshots pass through the host, which so has a copy of the blocks and waves, and scratch.
+        on_device = held.blocks + _WAVE_VECTORS * held.vector + LANES * held.halo
+        return Memory(on_device + _WAVE_VECTORS * held.vector, on_device)
+    teams = count_teams(held.ranks, 0) if size.matrix_free else 2
+    return Memory(_WAVE_VECTORS * teams * held.vector + 2 * held.halo, 0.0)
+
+
+def _rough_inputs(n: int, request: Request, statistics: MatrixStatistics) -> SchemeInputs:
+    """For a Gaussian density of states, between edges guessed from the statistics."""
+    spread = math.sqrt(statistics.diagonal_variance + statistics.hopping_variance)
+    low, high = (
+        statistics.mean + side * math.hypot(end - statistics.mean, statistics.hopping_norm)
+        for side, end in zip((-1, 1), statistics.diagonal_range, strict=True)
+    )
+    sigma = request.target_energy(low + request.epsilon * (high - low), statistics.mean)
+    sigma, wanted = min(max(sigma, low), high), request.nev + GUARD_LEVELS
+    density = max(n * NormalDist(statistics.mean, spread).pdf(sigma), wanted / spread)
+    reach = wanted / (2 * density)
+    slope = max(math.sqrt((sigma - low) * (high - sigma)), reach)
+    return SchemeInputs(statistics, n, request.nev, sigma, density, reach, slope)
+
+
+def forecast(
+    n: int, request: Request, statistics: MatrixStatistics, _h: float, pace: Pace
+) -> Forecast:
+    if not statistics.hopping_variance:
+        return Forecast(0.0)
+    inputs = _rough_inputs(n, request, statistics)
+    scheme = choose_scheme(inputs, goal_for(inputs, request))
+    cost = scheme.cost * (_USUAL_LEAPFROG_SHARE if scheme.error else _USUAL_CHEBYSHEV_SHARE)
+    hopping = statistics.hopping_variance / (
+        statistics.hopping_variance + statistics.diagonal_variance
+    )
+    cost *= 1 - _LOST_TO_HOPPING * hopping
+    return Forecast(cost * n * pace.row_of(statistics), scheme.name)

@@ -1,0 +1,109 @@
+"""All that the plan and the queue know of the work on one sample."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from slepc_mbl.campaign import Point
+from slepc_mbl.devices.cpu import Device
+from slepc_mbl.errors import InputError
+from slepc_mbl.kernels.updates import LANES
+from slepc_mbl.machine.memory import Machine
+from slepc_mbl.machine.units import format_bytes
+from slepc_mbl.model.chain import Chain
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.parallel.layout import Layout
+from slepc_mbl.solvers.checkpoints import Checkpoints
+from slepc_mbl.solvers.sizing import Forecast, Memory, Pace
+
+UseVectors = Callable[[Layout, np.ndarray], None]  # they are valid only during the call
+WIDER_INDICES = "a PETSc configured with --with-64-bit-indices"
+
+
+class Task(ABC):
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For the plan that a run prints."""
+
+    @property
+    def advice_if_slow(self) -> str:
+        return ""
+
+    @abstractmethod
+    def at(self, point: Point) -> Task:
+        """With that point's own settings."""
+
+    @abstractmethod
+    def memory(self, chain: Chain, ranks: int) -> Memory: ...
+
+    @abstractmethod
+    def forecast(self, chain: Chain, pace: Pace) -> Forecast: ...
+
+    @abstractmethod
+    def checkpoint_bytes(self, chain: Chain) -> float:
+        """At most; 0 if it keeps none."""
+
+    @abstractmethod
+    def run(
+        self,
+        chain: Chain,
+        device: Device,
+        comm: MPI.Intracomm,
+        meter: Meter,
+        checkpoints: Checkpoints,
+        use_vectors: UseVectors | None = None,
+    ) -> Any:
+        """Collective. Every rank gets the checked result."""
+
+    @abstractmethod
+    def caveats(self, result: Any) -> list[str]:
+        """What a user should know about a correct result. One kind always has the same text."""
+
+    @abstractmethod
+    def read_petsc_options(self, result: Any) -> bool:
+        """Whether PETSc's solvers had their turn, so that an unused option is really unused."""
+
+    def _smaller(self) -> dict[str, Task]:
+        """Tasks that may need less memory, by the options that ask for them."""
+        return {}
+
+    def _overflow(self, chain: Chain, machine: Machine, ranks: int) -> str | None:
+        if LANES * chain.dimension <= machine.max_index:
+            return None
+        mend = f"Use {WIDER_INDICES}" if machine.max_index < 2**32 else "Lower L"
+        return (
+            f"L = {chain.L} has {chain.dimension:,} states, which overflows PETSc's indices. "
+            f"{mend}."
+        )
+
+    def _shortage(self, chain: Chain, machine: Machine, ranks: int) -> str:
+        larger = (ranks << doublings for doublings in range(1, 16))
+        more = next((each for each in larger if self.memory(chain, each).fits(machine)), None)
+        mends = [f"{more} ranks a sample with as much memory each"] if more else []
+        mends += [
+            name
+            for name, task in self._smaller().items()
+            if task.memory(chain, ranks).fits(machine)
+        ]
+        return (
+            f"L = {chain.L} needs {self.memory(chain, ranks).shortage(machine, ranks)}. It would "
+            f"fit with: {'; or '.join([*mends, 'a smaller L'])}."
+        )
+
+    def fewest_ranks(self, chain: Chain, machine: Machine, choices: Iterable[int]) -> int:
+        """The first of the choices that can hold one sample. Refuses one that none can."""
+        for ranks in choices:
+            overflow = self._overflow(chain, machine, ranks)
+            fits = self.memory(chain, ranks).fits(machine)
+            if fits and overflow is None:
+                return ranks
+        if overflow is not None and not fits:
+            in_all = format_bytes(sum(self.memory(chain, 1)))
+            overflow += f" It also needs about {in_all} of memory in all."
+        raise InputError(overflow or self._shortage(chain, machine, ranks))

@@ -1,0 +1,126 @@
+"""What each task stores of a sample. The file and the analysis know no more of it than this."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slepc_mbl.campaign import Physics
+from slepc_mbl.machine.units import format_seconds
+from slepc_mbl.model.basis import Basis
+from slepc_mbl.observables import EXTRAS
+from slepc_mbl.sample import Sample
+
+_EIGENPAIR_CONVENTIONS = """\
+H = sum_bonds [Jxy (SxSx + SySy) + Jz SzSz] - sum_j h_j Sz_j, with spin-1/2 operators and j = 1..L.
+A bond is a row (i, j, Jxy, Jz), with sites counted from 0. The plain chain has Jxy = 1, Jz = delta.
+target = e_min + epsilon (e_max - e_min). A row holds the nev levels nearest it, in ascending order.
+entropy = -Tr rho ln rho of sites 1..floor(L/2).
+gap_ratios = min/max of consecutive gaps; NaN beside a degenerate level.
+twist = <exp(i (2 pi / L) sum_j j Sz_j)>. magnetization = <Sz_j>. residuals = |H psi - E psi|.
+Bit j-1 of a basis state is set where site j is up.
+Only rows with status 1 are results; 0 is not yet run, and 2 has failed."""
+
+
+class Column(NamedTuple):
+    """A dataset with one row for each sample, or for each run."""
+
+    row_shape: tuple[int, ...]
+    dtype: str = "<f8"
+
+    @property
+    def row_bytes(self) -> int:
+        return math.prod(self.row_shape) * np.dtype(self.dtype).itemsize
+
+
+class Contents(ABC):
+    """For the samples of one file."""
+
+    conventions: str  # in words, for readers of the file
+    errors: str  # the dataset that the tolerance bounds
+    headline: tuple[str, ...]  # the quantities that every run ends by printing
+
+    def __init__(self, physics: Physics) -> None:
+        self._physics = physics
+
+    @abstractmethod
+    def columns(self, basis: Basis) -> dict[str, Column]:
+        """Besides those that describe the sample's model."""
+
+    @abstractmethod
+    def vector_count(self, basis: Basis) -> int:
+        """For a file that saves vectors."""
+
+    @abstractmethod
+    def values(self, result: Any) -> Mapping[str, Any]:
+        """By the names of their datasets."""
+
+    @abstractmethod
+    def result(self, values: dict[str, Any]) -> Any:
+        """What `load` gives for those values, with the sample's `L`, `h`, `index` and `basis`."""
+
+    @abstractmethod
+    def lines(self, result: Any) -> list[str]:
+        """What a run of one sample prints of it."""
+
+    @abstractmethod
+    def degenerate(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Which samples leave part of a headline quantity undefined."""
+
+
+class EigenpairContents(Contents):
+    conventions = _EIGENPAIR_CONVENTIONS
+    errors = "residuals"
+    headline = ("r", "S", "z2")
+
+    def columns(self, basis: Basis) -> dict[str, Column]:
+        nev = self.vector_count(basis)
+        return {
+            **dict.fromkeys(("epsilon", "e_min", "e_max", "target", "seconds"), Column(())),
+            **dict.fromkeys(("energies", "residuals", "entropy"), Column((nev,))),
+            "gap_ratios": Column((max(0, nev - 2),)),
+            "twist": Column((nev,), "<c16"),
+            "magnetization": Column((nev, basis.L)),
+            "matvecs": Column((), "<i8"),
+            "method": Column((), "S12"),
+            "scheme": Column((), "S48"),
+            **{name: Column(EXTRAS[name].shape(nev, basis)) for name in self._physics.extras},
+        }
+
+    def vector_count(self, basis: Basis) -> int:
+        return min(self._physics.nev, basis.dimension)
+
+    def values(self, result: Sample) -> Mapping[str, Any]:
+        return vars(result) | result.observables
+
+    def result(self, values: dict[str, Any]) -> Sample:
+        extras = {name: values.pop(name) for name in self._physics.extras}
+        return Sample(**values, observables=extras)
+
+    def lines(self, result: Sample) -> list[str]:
+        lines = [
+            f"E_min = {result.e_min:.12g}, E_max = {result.e_max:.12g}, "
+            f"target = {result.target:.12g}",
+            f"{result.method}: {result.matvecs:,} products in {format_seconds(result.seconds)}",
+            "",
+            f"{'k':>4} {'energy':>20} {'residual':>9} {'S':>9} {'|z|^2':>9} {'r':>9}",
+        ]
+        ratios = dict(enumerate(result.gap_ratios, 1))
+        for k, energy in enumerate(result.energies):
+            ratio = f"{ratios[k]:9.6f}" if np.isfinite(ratios.get(k, np.nan)) else f"{'-':>9}"
+            lines.append(
+                f"{k + 1:4} {energy:20.12f} {result.residuals[k]:9.1e} {result.entropy[k]:9.6f} "
+                f"{abs(result.twist[k]) ** 2:9.6f} {ratio}"
+            )
+        return [*lines, ""]
+
+    def degenerate(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.isnan(rows["gap_ratios"]).any(axis=1)
+
+
+def contents_of(physics: Physics) -> Contents:
+    return EigenpairContents(physics)

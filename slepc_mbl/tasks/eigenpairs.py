@@ -1,0 +1,179 @@
+"""The eigenpairs nearest a target, checked and measured."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from slepc_mbl.campaign import Point
+from slepc_mbl.devices.cpu import Device
+from slepc_mbl.machine.memory import Machine
+from slepc_mbl.model.bonds import as_table
+from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.matrix_statistics import statistics_of
+from slepc_mbl.observables import EXTRAS, diagonal, entanglement
+from slepc_mbl.observables.diagonal import Eigenstates
+from slepc_mbl.observables.levels import gap_ratios, unresolved_gaps
+from slepc_mbl.operators.spins import operator_of, size_of
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.request import DEFAULT_TOL, SHIFT_INVERT, Request
+from slepc_mbl.sample import Sample
+from slepc_mbl.solvers import planning
+from slepc_mbl.solvers.checkpoints import Checkpoints
+from slepc_mbl.solvers.dispatch import SOLVERS, find_eigenpairs, uses_dense
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.ritz import level_errors
+from slepc_mbl.solvers.sizing import Forecast, Memory, Pace
+from slepc_mbl.tasks.base import WIDER_INDICES, Task, UseVectors
+
+
+def measure(
+    chain: Chain, problem: Problem, pairs: Eigenpairs, method: str, started: float
+) -> Sample:
+    layout, request = problem.layout, problem.request
+    states = chain.basis.states(layout.own)
+    energies, residuals, vectors = pairs.energies, pairs.residuals, pairs.vectors
+    eigenstates = Eigenstates(
+        chain.basis, states, vectors, layout.comm.size, layout.sum, layout.redistribute
+    )
+    e_min, e_max = problem.spectrum
+    implied = (problem.target - e_min) / (e_max - e_min) if e_max > e_min else math.nan
+    return Sample(
+        L=chain.L,
+        h=math.nan,
+        epsilon=request.epsilon if request.target is None else implied,
+        index=0,
+        fields=chain.fields,
+        e_min=e_min,
+        e_max=e_max,
+        target=problem.target,
+        energies=energies,
+        residuals=residuals,
+        entropy=entanglement.entropy(eigenstates, chain.L // 2),
+        gap_ratios=gap_ratios(energies, level_errors(problem, pairs)),
+        twist=diagonal.twist(eigenstates),
+        magnetization=diagonal.magnetization(eigenstates),
+        observables={name: EXTRAS[name].measure(eigenstates) for name in request.observables},
+        matvecs=problem.meter.products,
+        seconds=time.perf_counter() - started,
+        method=method,
+        scheme=pairs.scheme,
+        couplings=as_table(chain.all_couplings),
+        vectors=layout.whole(vectors) if request.returns_vectors else None,
+        basis=layout.whole(states[None])[0] if request.returns_vectors else None,
+    )
+
+
+def _has_degenerate_levels(sample: Sample) -> bool:
+    if len(sample.gap_ratios):
+        return bool(np.isnan(sample.gap_ratios).any())
+    # Solvers work to the default tolerance wherever levels come this close.
+    return bool(unresolved_gaps(sample.energies, np.minimum(sample.residuals, DEFAULT_TOL)).any())
+
+
+@dataclass(frozen=True)
+class EigenpairTask(Task):
+    request: Request
+
+    @property
+    def description(self) -> str:
+        return f"{self.request.nev} pairs by {self.request.solver}"
+
+    @property
+    def advice_if_slow(self) -> str:
+        return self.request.traits.if_slow
+
+    def _with(self, **changes: Any) -> EigenpairTask:
+        return EigenpairTask(replace(self.request, **changes))
+
+    def at(self, point: Point) -> EigenpairTask:
+        return self if point.epsilon is None else self._with(epsilon=point.epsilon)
+
+    def memory(self, chain: Chain, ranks: int) -> Memory:
+        request, nev = self.request, min(self.request.nev, chain.dimension)
+        shapes = (EXTRAS[name].shape(nev, chain.basis) for name in request.observables)
+        results = 16.0 * sum(map(math.prod, shapes))
+        # Whole vectors: those returned, and a Schmidt block or a saved one.
+        results += 8 * chain.dimension * ((nev + 1) * request.returns_vectors + (ranks > 1))
+        solver = planning.memory(size_of(chain), request, ranks)
+        return solver._replace(host=solver.host + results)
+
+    def forecast(self, chain: Chain, pace: Pace) -> Forecast:
+        h = float(np.abs(chain.fields).max())
+        return planning.forecast(chain.dimension, self.request, statistics_of(chain), h, pace)
+
+    def checkpoint_bytes(self, chain: Chain) -> float:
+        n, request = chain.dimension, self.request
+        keeps = request.traits.has_checkpoints and not uses_dense(n, request)
+        return 8.0 * n * planning.basis_size(n, request) * keeps
+
+    def _smaller(self) -> dict[str, Task]:
+        shell = self._with(solver=SHIFT_INVERT, mat_type="shell", factorizes=False)
+        return {
+            "-mbl_basis_memory host": self._with(basis_memory="host"),
+            "-mbl_solver sinvert with the shell matrix": shell,
+            "-eps_nev 10": self._with(nev=10),
+        }
+
+    def _overflow(self, chain: Chain, machine: Machine, ranks: int) -> str | None:
+        n, request = chain.dimension, self.request
+        overflow = super()._overflow(chain, machine, ranks)
+        if overflow or not SOLVERS[request.solver].slepc_holds_basis or uses_dense(n, request):
+            return overflow
+        needed = math.ceil(n * planning.basis_size(n, request) / machine.max_index)
+        if needed <= (1 if machine.limits_whole_basis else ranks):
+            return None
+        spread = "" if machine.limits_whole_basis else f"at least {needed} ranks a sample, "
+        return (
+            f"SLEPc's basis at L = {chain.L} overflows PETSc's 32-bit indices. Use {spread}"
+            f"-mbl_solver chebyshev, or {WIDER_INDICES}."
+        )
+
+    def run(
+        self,
+        chain: Chain,
+        device: Device,
+        comm: MPI.Intracomm,
+        meter: Meter,
+        checkpoints: Checkpoints,
+        use_vectors: UseVectors | None = None,
+    ) -> Sample:
+        started, operator, request = time.perf_counter(), operator_of(chain, comm), self.request
+        asked = request.nev, request.epsilon, request.target, request.tol
+        identity = chain.identity(), asked, request.needs_small_amplitudes
+        checkpoints.begin(identity, operator.layout, meter)
+        with Problem(operator, request, device, meter, checkpoints) as problem:
+            method, pairs = find_eigenpairs(problem)
+            checkpoints.end()
+            sample = measure(chain, problem, pairs, method, started - checkpoints.earlier_seconds)
+            if use_vectors is not None:
+                use_vectors(operator.layout, pairs.vectors)
+        return sample
+
+    def read_petsc_options(self, result: Sample) -> bool:
+        return result.method not in ("dense", "diagonal")
+
+    def caveats(self, result: Sample) -> list[str]:
+
+        notices, nev = [], self.request.nev
+        if len(result.energies) < nev:
+            notices.append(
+                f"The sector at L = {result.L} has fewer than {nev} levels, so all "
+                f"{len(result.energies)} are returned."
+            )
+        margin = 1e-12 * max(1.0, abs(result.e_min), abs(result.e_max))
+        if not result.e_min - margin <= result.target <= result.e_max + margin:
+            notices.append(
+                "The target lies outside the spectrum, so the nearest levels are returned."
+            )
+        if _has_degenerate_levels(result):
+            notices.append(
+                "Some levels are degenerate: r is undefined (NaN) there, and S, z and the other "
+                "eigenstate values depend on the choice of basis within each such level."
+            )
+        return notices

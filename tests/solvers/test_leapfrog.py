@@ -1,0 +1,179 @@
+import numerics
+import numpy as np
+import pytest
+from forced_schemes import LEAPFROGS, forced
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from launch import ROOT, on_ranks, options_file, python, run, slow
+from leapfrog_cases import assert_close_to_oracle, check_steps
+from oracle import Oracle, assert_nearest_levels
+from strategies import chains, disordered
+
+from slepc_mbl import Chain, load, solve
+from slepc_mbl.kernels.updates import plain_update, update_with_extra
+from slepc_mbl.model.matrix_statistics import statistics_of
+from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
+
+pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
+
+
+def bipartite(chain):
+    return chain.boundary == "open" or chain.L % 2 == 0
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@settings(max_examples=8)
+@pytest.mark.parametrize("share", [0, 0.2])
+@given(chain=chains(shortest=12, longest=14).filter(bipartite), reach=st.sampled_from([0.9, 0]))
+def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach):
+    check_steps(chain, dtype, share, reach)
+
+
+@pytest.mark.parametrize(("share", "gain"), [(0, 2), (0.2, 4)])
+def test_bent_coefficients_divide_the_largest_error(share, gain):
+    """Of the exact modes of one step, which a dense eigensolver finds."""
+    matrix, tau, reach = Oracle.of(disordered(10, 1)).matrix(), 0.01, 1.0
+    hopping, d = matrix - np.diag(matrix.diagonal()), matrix.diagonal()
+    n, in_a = len(d), np.array([(s & 0x155).bit_count() % 2 == 0 for s in Oracle(d[:10]).states])
+    d, one = d[:, None], np.eye(2 * n)
+
+    def largest_residual(bent_for):
+        a, b = coefficients(LeapfrogSettings(tau, share, None, bent_for, 0, 1, 0))
+        x, v = one[:n].astype(complex), one[n:].astype(complex)
+        arguments = (x.real, x.imag), (v.real, v.imag), (2 * hopping @ x.real, 0), a.scale * d, a
+        after, lag = update_with_extra(*arguments) if share else (plain(x, a), (0 * v, 0))
+        x = np.where(in_a[:, None], after[0] + 1j * after[1], x)
+        after = plain(x, b)
+        x = np.where(in_a[:, None], x, after[0] + 1j * after[1])
+        step = np.vstack((x, (lag[0] + 1j * lag[1]) * in_a[:, None]))
+        turns, modes = np.linalg.eig(step)
+        levels = -np.tan(np.angle(turns) / 2) / tau
+        inside = (abs(turns) > 0.5) & (abs(levels) < reach)
+        # On B, the mean of the values just before and just after the time of A.
+        vectors = modes[:n, inside] * np.where(in_a[:, None], 1, (1 + 1 / turns[inside]) / 2)
+        errors = matrix @ vectors - vectors * levels[inside]
+        return (np.linalg.norm(errors, axis=0) / np.linalg.norm(vectors, axis=0)).max()
+
+    def plain(x, row):
+        flips = 2 * hopping @ x
+        return plain_update((x.real, x.imag), (flips.real, flips.imag), row.scale * d, row)
+
+    assert largest_residual(0.0) / largest_residual(reach) == pytest.approx(gain, rel=0.25)
+
+
+def test_steps_without_avx512():
+    script = "import leapfrog_cases; leapfrog_cases.check_narrow_registers()"
+    env = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    assert "steps match" in python(["-c", script], env=env)
+
+
+@given(chains(shortest=3, longest=9))
+def test_outline_matches_the_matrix(chain):
+    matrix, statistics = Oracle.of(chain).matrix(), statistics_of(chain)
+    diagonal = np.diag(matrix)
+    hopping = np.linalg.eigvalsh(matrix - np.diag(diagonal))
+    assert statistics.hopping_norm == pytest.approx(np.abs(hopping).max(), abs=1e-12)
+    assert statistics.hopping_variance == pytest.approx(np.mean(hopping**2), abs=1e-12)
+    assert statistics.mean == pytest.approx(diagonal.mean(), abs=1e-12)
+    low, high = statistics.diagonal_range
+    assert low - 1e-12 <= diagonal.min() and diagonal.max() <= high + 1e-12
+    if len(hopping) > 1:  # a graph is bipartite just if its spectrum is symmetric
+        assert statistics.bipartite == np.allclose(hopping, -hopping[::-1])
+
+
+@pytest.mark.parametrize("name", LEAPFROGS)
+@pytest.mark.parametrize(
+    ("chain", "epsilon"),
+    [(disordered(12, 1), 0.5), (disordered(13, 2, boundary="open", delta=-0.6), 0.35)],
+    ids=["ring", "open"],
+)
+def test_each_scheme_finishes_by_itself(name, chain, epsilon):
+    with forced(name) as tried:
+        sample = solve(chain, 20, epsilon, "chebyshev", tol=1e-5)
+    assert tried == [sample.scheme] and sample.method == "chebyshev"
+    assert ("extra" in sample.scheme, sample.scheme[-6:]) == ("extra" in name, name[-6:])
+    assert_close_to_oracle(sample, chain, 20, epsilon)
+
+
+def test_leapfrog_reaches_the_default_tolerance():
+    chain = disordered(12)
+    with forced("extra double") as tried:
+        sample = solve(chain, 6, solver="chebyshev")
+    assert len(tried) == 1
+    numerics.assert_matches_oracle(sample, Oracle.of(chain), 6)
+
+
+def test_leapfrog_is_chosen_where_it_pays_and_needs_fewer_products():
+    chain = disordered(16, 5)
+    tight, loose = (solve(chain, solver="chebyshev", tol=tol) for tol in (1e-9, 1e-5))
+    assert tight.scheme == "chebyshev, double" and loose.scheme.startswith("leapfrog")
+    assert loose.matvecs < 0.5 * tight.matvecs
+    for name in ("energies", "entropy", "twist", "magnetization", "gap_ratios"):
+        np.testing.assert_allclose(getattr(loose, name), getattr(tight, name), rtol=0, atol=1e-4)
+    odd_ring = solve(disordered(15, 5), solver="chebyshev", tol=1e-5)
+    assert odd_ring.scheme == "chebyshev, double"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"step": 0.2}, {"step": 0.4}, {"damping": 6}, {"dtype": np.dtype("f4")}],
+    ids=["inaccurate", "unstable", "leaking", "noisy"],
+)
+def test_a_wrong_prediction_is_followed_by_a_safer_scheme(change):
+    def spoil(scheme):
+        return scheme._replace(settings=scheme.settings._replace(**change))
+
+    chain = disordered(12)
+    with forced("extra double", spoil) as tried:
+        sample = solve(chain, 6, solver="chebyshev")
+    assert len(tried) > 1 and sample.scheme == tried[-1]
+    numerics.assert_matches_oracle(sample, Oracle.of(chain), 6)
+
+
+@pytest.mark.parametrize("name", ["extra single", "extra double"])
+@pytest.mark.parametrize("split", [0, 1e-3, 3e-2])
+def test_a_loose_tolerance_keeps_close_levels_apart(name, split):
+    # At second order, a weak field splits the pairs of levels that a clean ring has.
+    chain = Chain(split * np.random.default_rng(3).uniform(-1, 1, 12), delta=0.7)
+    tight = solve(chain, 20, solver="chebyshev")
+    with forced(name):
+        loose = solve(chain, 20, solver="chebyshev", tol=0.1)
+    assert_nearest_levels(loose.energies, Oracle.of(chain).levels(), loose.target, 20, 1e-9)
+    assert np.isnan(loose.gap_ratios).any() == (split == 0)
+    np.testing.assert_allclose(loose.gap_ratios, tight.gap_ratios, rtol=0, atol=1e-4)
+
+
+def test_a_gap_below_the_tolerance_still_gives_r():
+    # Localized states of a nearly mirror-symmetric chain come in close pairs.
+    half, asymmetry = np.random.default_rng(5).uniform(-1, 1, (2, 6))
+    chain = Chain(np.append(6 * half, 6 * half[::-1] + 3e-6 * asymmetry), boundary="open")
+    with forced("extra double"):
+        sample = solve(chain, 30, solver="chebyshev", tol=1e-5)
+    assert np.diff(sample.energies).min() < 1e-5
+    assert_close_to_oracle(sample, chain, 30)
+
+
+@pytest.mark.slow
+def test_extras_that_need_small_amplitudes_get_the_tight_tolerance():
+    options = "-mbl_L 16 -mbl_h 10 -mbl_observables kl_divergence -mbl_output a.h5"
+    output = run(f"{options_file('ensemble.opts')} {options}")
+    assert "For the sake of kl_divergence" in output
+    assert load("a.h5")[0].residuals.max() <= 1e-9
+
+
+@pytest.mark.parametrize("ranks", [slow(2), 3, slow(4)])
+def test_schemes_over_ranks(ranks):
+    assert "schemes agree" in on_ranks("schemes_on_ranks.py", ranks)
+
+
+@pytest.mark.slow
+def test_the_plan_the_summary_and_the_file_name_the_scheme():
+    options = f"{options_file('ensemble.opts')} -mbl_L 12,16 -mbl_output a.h5"
+    plan = run(f"{options} -mbl_dry_run")
+    assert plan.index("scheme: chebyshev, double") < plan.index("scheme: leapfrog")
+    output = run(options)
+    short, long = load("a.h5")
+    assert (short.scheme, long.method) == ("chebyshev, double", "chebyshev")
+    assert long.scheme.startswith("leapfrog") and 1e-9 < long.residuals.max() <= 1e-5
+    assert f"1 sample(s) at L = 16: {long.scheme}" in output
+    assert "-eps_tol 1e-5" in (ROOT / "options/ensemble.opts").read_text()

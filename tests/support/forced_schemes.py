@@ -1,0 +1,46 @@
+"""Force the block solver to take one scheme first, however much it costs."""
+
+from contextlib import contextmanager
+
+import pytest
+
+from slepc_mbl.solvers.block import attempts, leapfrog
+from slepc_mbl.solvers.block.leapfrog import DOUBLE, SINGLE
+
+LEAPFROGS = {
+    "plain single": (SINGLE, [0]),
+    "extra single": (SINGLE, [0.05, 0.2]),
+    "plain double": (DOUBLE, [0]),
+    "extra double": (DOUBLE, [0.05, 0.2]),
+}
+
+
+class Unavailable(Exception):
+    """The scheme can't meet the tolerance here, or would take too long."""
+
+
+@contextmanager
+def forced(name, spoil=lambda scheme: scheme, most_work=1e10):
+    """Yields the names of the schemes tried. After the first, the solver chooses as usual."""
+    choose, tried = attempts.choose_scheme, []
+
+    def choose_first(inputs, limit):
+        if tried:
+            scheme = choose(inputs, limit)
+        elif name == "chebyshev":
+            scheme = choose(inputs, 0.0)
+        else:
+            precision, shares = LEAPFROGS[name]
+
+            offers = [leapfrog.predict(inputs, precision, each, limit) for each in shares]
+            scheme = min(filter(None, offers), key=lambda each: each.cost, default=None)
+            affordable = scheme and scheme.cost * inputs.dimension < most_work
+            if not (inputs.statistics.bipartite and affordable):
+                raise Unavailable
+            scheme = spoil(scheme)
+        tried.append(scheme.name)
+        return scheme
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(attempts, "choose_scheme", choose_first)
+        yield tried

@@ -1,0 +1,29 @@
+"""The leapfrog with its waves split over teams, and with its rows split within a team."""
+
+from forced_schemes import forced
+from leapfrog_cases import assert_close_to_oracle
+from mpi4py import MPI
+from strategies import disordered
+
+import slepc_mbl
+from slepc_mbl.parallel import halo, layout
+
+
+def check(name, chain):
+    with forced(name) as tried:
+        sample = slepc_mbl.solve(chain, 8, solver="chebyshev", tol=1e-5)
+    assert len(tried) == 1, tried
+    if MPI.COMM_WORLD.rank == 0:
+        assert_close_to_oracle(sample, chain, 8)
+
+
+ring, open_chain = disordered(12, 1), disordered(12, 2, boundary="open", sz=1)
+check("extra single", ring)
+check("extra double", open_chain)
+layout._MOST_TEAMS = MPI.COMM_WORLD.size // 2
+check("extra double", ring)
+halo._shared_memory_fits = lambda *_: False  # as between nodes
+check("extra single", ring)
+check("plain double", open_chain)
+if MPI.COMM_WORLD.rank == 0:
+    print("schemes agree")
