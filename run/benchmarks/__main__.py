@@ -22,8 +22,8 @@ def cuda_host(settings: argparse.Namespace) -> None:
 _SECTIONS = {
     section.__name__: section
     for section in (
-        *(kernels, samples.baseline, samples.accuracy, samples.ranks, solvers.chebyshev),
-        *(solvers.sinvert, solvers.preconditioners, solvers.memory),
+        *(kernels, samples.baseline, samples.workloads, samples.accuracy, samples.ranks),
+        *(solvers.chebyshev, solvers.sinvert, solvers.preconditioners, solvers.memory),
         *(models.stored, models.models, cuda_host, planner.planner),
         *(ensembles.ensemble, ensembles.queue, ensembles.storage, samples.large),
     )
@@ -40,16 +40,18 @@ def main() -> None:
     parser.add_argument("--lengths", type=int, nargs="+", help="L, for the solver sections")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="for our side")
     parser.add_argument(
-        "--baseline", default="a6b24bd", help="a commit; by default the first release"
+        "--baseline", default="4b1cfa5", help="a commit; by default the last release"
     )
     parser.add_argument("--samples", type=int, default=1, help="the fewest for each of our cases")
-    parser.add_argument("--tight", action="store_true", help="`baseline` at 1e-9 alone")
+    parser.add_argument(
+        "--strengths", type=float, nargs="+", help="h, for `baseline` and `accuracy`"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"), help="for the plot")
     settings = parser.parse_args()
     if unknown := set(settings.sections) - set(_SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(_SECTIONS)}")
     if settings.device == "cuda":
-        probe = "from slepc_mbl.parallel.select import cuda_obstacle; print(cuda_obstacle() or '')"
+        probe = "from slepc_mbl.devices.select import cuda_obstacle; print(cuda_obstacle() or '')"
         if obstacle := python(["-c", probe]).strip():
             print(f"Skipped: {obstacle}.")
             return

@@ -17,16 +17,20 @@ import petsc4py
 petsc4py.init(sys.argv)
 
 from mpi4py import MPI
+from numba.core import event
 
 import slepc_mbl
 
 warnings.simplefilter("ignore", UserWarning)
 world = MPI.COMM_WORLD
 while line := world.bcast(sys.stdin.readline() if world.rank == 0 else None):
-    started = time.perf_counter()
-    sample = slepc_mbl.solve(slepc_mbl.Chain(json.loads(line)), solver="chebyshev")
+    question, started, compiling = json.loads(line), time.perf_counter(), event.TimingListener()
+    with event.install_listener("numba:compiler_lock", compiling):
+        chain = slepc_mbl.Chain(**question["chain"])
+        sample = slepc_mbl.solve(chain, question["nev"], solver="chebyshev")
     answer = {
-        "seconds": time.perf_counter() - started,
+        # A kernel is compiled or loaded once, for all samples.
+        "seconds": time.perf_counter() - started - (compiling.duration if compiling.done else 0),
         "peak": world.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
         "residual": sample.residuals.max(),
         "products": sample.matvecs,

@@ -10,14 +10,16 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.harness import command_line, table
+from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.disorder import draw_fields
 
 _ROOT = Path(__file__).parents[2]
@@ -32,11 +34,24 @@ class Contender(NamedTuple):
     tree: Path = _ROOT
 
 
-_measured: dict[tuple[int, float, Contender], list[Run]] = {}  # sections share their samples
+class Case(NamedTuple):
+    L: int
+    h: float = 3.0
+    nev: int = 50
+    j2: float = 0.0  # if it is not 0, all bonds have Δ = 0.55
+
+    def question(self, index: int) -> str:
+        L, chain = self.L, {"fields": draw_fields(0, self.L, self.h, "uniform", index).tolist()}
+        if self.j2:
+            chain["couplings"] = chain_bonds(L, "periodic", 0.55, self.j2, 0.55)
+        return json.dumps({"chain": chain, "nev": self.nev})
+
+
+_measured: dict[tuple[Case, Contender], list[Run]] = {}  # sections share their samples
 
 
 @contextmanager
-def _server(contender: Contender, device: str) -> Iterator[Callable[[int, float, int], Run]]:
+def _server(contender: Contender, device: str) -> Iterator[Callable[[Case, int], Run]]:
     script = Path(__file__).with_name("sample_server.py")
     options = ["-eps_tol", contender.tol, "-mbl_device", device]
     with subprocess.Popen(
@@ -47,10 +62,9 @@ def _server(contender: Contender, device: str) -> Iterator[Callable[[int, float,
         text=True,
     ) as process:
 
-        def solve(L: int, h: float, index: int) -> Run:
+        def solve(case: Case, index: int) -> Run:
             assert process.stdin is not None and process.stdout is not None
-            fields = draw_fields(0, L, h, "uniform", index)
-            print(fields.tolist(), file=process.stdin, flush=True)
+            print(case.question(index), file=process.stdin, flush=True)
             run = json.loads(process.stdout.readline() or sys.exit(f"{contender} failed."))
             assert Path(run["package"]).is_relative_to(contender.tree)
             return run
@@ -58,23 +72,25 @@ def _server(contender: Contender, device: str) -> Iterator[Callable[[int, float,
         yield solve
 
 
-def measure(settings: Namespace, L: int, cases: list[tuple[float, Contender]]) -> None:
-    """Contenders take turns sample by sample, so that a noisy machine slows them alike."""
-    cases = [case for case in cases if (L, *case) not in _measured]
+def measure(settings: Namespace, pairings: Iterable[tuple[Case, Contender]]) -> None:
+    """Of one length. Contenders take turns, so that a noisy machine slows them alike."""
+    pending = [each for each in pairings if each not in _measured]
+    if not pending:
+        return
+    L = pending[0][0].L
     with ExitStack() as stack:
         servers = {}
-        for contender in dict.fromkeys(contender for _, contender in cases):
+        for contender in dict.fromkeys(contender for _, contender in pending):
             servers[contender] = stack.enter_context(_server(contender, settings.device))
-            servers[contender](min(L, 16), 3.0, 0)  # loads the libraries and kernels
+            servers[contender](Case(min(L, 14)), 0)  # loads the libraries
         for index in range(max(REPEATS.get(L, 1), settings.samples)):
-            for h, contender in cases:
-                run = servers[contender](L, h, index)
-                _measured.setdefault((L, h, contender), []).append(run)
+            for case, contender in pending:
+                _measured.setdefault((case, contender), []).append(servers[contender](case, index))
 
 
-def runs(settings: Namespace, L: int, h: float, contender: Contender) -> list[Run]:
-    measure(settings, L, [(h, contender)])
-    return _measured[L, h, contender]
+def runs(settings: Namespace, case: Case, contender: Contender) -> list[Run]:
+    measure(settings, [(case, contender)])
+    return _measured[case, contender]
 
 
 def mean(some: list[Run], name: str) -> float:
@@ -85,45 +101,52 @@ def dimension(L: int) -> int:
     return math.comb(L, (L + 1) // 2)
 
 
-def _strengths(L: int) -> tuple[float, ...]:
-    return (3.0,) if L > 18 else (0.5, 3.0, 10.0)
-
-
 def _largest_difference(ours: list[Run], theirs: list[Run], name: str) -> str:
     pairs = zip(ours, theirs, strict=True)
     return f"{np.max([np.abs(np.subtract(a[name], b[name])).max() for a, b in pairs]):.0e}"
 
 
-def baseline(settings: Namespace) -> None:
-    """Whole samples beside the --baseline commit at its default tolerance (35 min)."""
+def _rings(settings: Namespace, L: int) -> list[Case]:
+    return [Case(L, h) for h in settings.strengths or ((3.0,) if L > 18 else (0.5, 3.0, 10.0))]
 
-    def rows(old: Contender) -> Iterator[Any]:
-        for L in settings.lengths or (*range(12, 19), 20):
-            # An odd ring takes the same recurrence at either tolerance.
-            tolerances = (TIGHT,) if L % 2 or settings.tight else TOLERANCES
-            cases = [(h, Contender(tol)) for h in _strengths(L) for tol in tolerances]
-            cases += [(5.0, Contender(LOOSE))] * (L == 18 and not settings.tight)
-            measure(settings, L, sorted({*cases, *((h, old) for h, _ in cases)}))
-            for h, contender in cases:
-                ours, theirs = (runs(settings, L, h, each) for each in (contender, old))
-                yield (
-                    *(L, h, f"{contender.tol:g}", mean(theirs, "seconds"), mean(ours, "seconds")),
-                    f"{mean(theirs, 'seconds') / mean(ours, 'seconds'):.2f}×",
-                    f"{mean(ours, 'products') / dimension(L):.2f} n",
-                    f"{ours[-1]['peak'] / 1e6:.0f}",
-                    _largest_difference(ours, theirs, "energies"),
-                    "; ".join(dict.fromkeys(run["scheme"] for run in ours)),
-                )
+
+def _beside_baseline(settings: Namespace, cases: list[Case], tolerances: Iterable[float]) -> None:
+    def rows(tree: Path) -> Iterator[Any]:
+        for case, tol in product(cases, tolerances):
+            contenders = Contender(tol), Contender(tol, tree=tree)
+            measure(settings, [(case, each) for each in contenders])
+            ours, theirs = (runs(settings, case, each) for each in contenders)
+            yield (
+                *(*case, f"{tol:g}", mean(theirs, "seconds"), mean(ours, "seconds")),
+                f"{mean(theirs, 'seconds') / mean(ours, 'seconds'):.2f}×",
+                f"{mean(ours, 'products') / dimension(case.L):.2f} n",
+                *(f"{each[-1]['peak'] / 1e6:.0f}" for each in (theirs, ours)),
+                *(_largest_difference(ours, theirs, name) for name in ("energies", "entropy")),
+                "; ".join(dict.fromkeys(run["scheme"] for run in ours)),
+            )
 
     with tempfile.TemporaryDirectory() as folder:
         export = ["git", "-C", str(_ROOT), "archive", settings.baseline, "slepc_mbl"]
         subprocess.run(["tar", "-xC", folder], input=subprocess.check_output(export), check=True)
-        header = ("L", "h", "Tolerance", "Before, s", "Now, s", "Ratio", "Products", "Peak MB")
+        header = ("L", "h", "Pairs", "J2", "Tolerance", "Before, s", "Now, s", "Ratio", "Products")
         table(
             f"Whole samples beside {settings.baseline}",
-            (*header, "Levels differ by", "Scheme"),
-            rows(Contender(TIGHT, tree=Path(folder))),
+            (*header, "Before, MB", "Now, MB", "E differs by", "S differs by", "Scheme"),
+            rows(Path(folder)),
         )
+
+
+def baseline(settings: Namespace) -> None:
+    """Rings beside the --baseline commit, at both tolerances (35 min)."""
+    lengths = settings.lengths or (*range(12, 19), 20)
+    _beside_baseline(settings, [case for L in lengths for case in _rings(settings, L)], TOLERANCES)
+
+
+def workloads(settings: Namespace) -> None:
+    """An odd ring, a J1–J2 ring and 1,000 pairs beside the --baseline commit, at 1e-5 (40 min)."""
+    cases = [Case(19), Case(18, 5.0, j2=1.0), Case(18, nev=1000), Case(20, nev=1000)]
+    chosen = [case for case in cases if case.L in (settings.lengths or [case.L])]
+    _beside_baseline(settings, chosen, [LOOSE])
 
 
 def accuracy(settings: Namespace) -> None:
@@ -132,9 +155,10 @@ def accuracy(settings: Namespace) -> None:
 
     def rows() -> Iterator[Any]:
         for L in settings.lengths or (14, 16, 18, 20):
-            measure(settings, L, [(h, Contender(tol)) for h in _strengths(L) for tol in TOLERANCES])
+            cases = _rings(settings, L)
+            measure(settings, product(cases, map(Contender, TOLERANCES)))
             tight, loose = (
-                [run for h in _strengths(L) for run in runs(settings, L, h, Contender(tol))]
+                [run for case in cases for run in runs(settings, case, Contender(tol))]
                 for tol in TOLERANCES
             )
             yield L, len(loose), *(_largest_difference(loose, tight, name) for name in names)
@@ -146,7 +170,7 @@ def _spread(settings: Namespace, title: str, lengths: list[int], rank_counts: li
     def rows() -> Iterator[Any]:
         for L in lengths:
             for count in rank_counts:
-                done = runs(settings, L, 3.0, Contender(LOOSE, count))
+                done = runs(settings, Case(L), Contender(LOOSE, count))
                 peak, residual = done[-1]["peak"] / 1e6, max(run["residual"] for run in done)
                 yield L, count, f"{mean(done, 'seconds'):.1f}", f"{peak:.0f}", f"{residual:.0e}"
 
