@@ -32,7 +32,7 @@ def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach):
 @pytest.mark.parametrize(("share", "gain"), [(0, 2), (0.2, 4)])
 def test_bent_coefficients_divide_the_largest_error(share, gain):
     """Of the exact modes of one step, which a dense eigensolver finds."""
-    matrix, tau, reach = Oracle.of(disordered(10, 1)).matrix(), 0.01, 1.0
+    matrix, tau, reach = Oracle.of(disordered(10, 1)).matrix(), 0.01, 0.3
     hopping, d = matrix - np.diag(matrix.diagonal()), matrix.diagonal()
     n, in_a = len(d), np.array([(s & 0x155).bit_count() % 2 == 0 for s in Oracle(d[:10]).states])
     d, one = d[:, None], np.eye(2 * n)
