@@ -50,7 +50,7 @@ def measure(L: int, device_name: str) -> tuple[object, ...]:
         rows = coefficients(
             LeapfrogSettings(2 / L, share, dtype, reach=0, damping=0, window=1, noise=0)
         )
-        waves = device.waves(operator, Meter(), WaveStep(0.0, rows, dtype))
+        waves = device.waves(operator, Meter(), WaveStep(0.0, rows, dtype), 1, exactly=True)
         waves.put(STATE, values[: 2 * waves.count])
         times = max(4, _ROWS_A_ROUND // (2 * n))
         leapfrogs.append((partial(waves.run, np.zeros(2 * times + 1)), 2 * times * waves.count))

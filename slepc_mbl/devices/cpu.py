@@ -16,7 +16,7 @@ from slepc_mbl.parallel.blocks import Blocks, Meter, NodeBlocks, TeamBlocks, int
 from slepc_mbl.parallel.columns import Columns, HostColumns
 from slepc_mbl.parallel.halo import Halo, can_share
 from slepc_mbl.parallel.layout import Teams, count_teams, join_team
-from slepc_mbl.parallel.waves import TeamWaves, Waves, fewest_waves
+from slepc_mbl.parallel.waves import TeamWaves, Waves
 
 
 def host_array(vector: PETSc.Vec, mode: str) -> np.ndarray:
@@ -133,13 +133,14 @@ class Device:
         teams, own = split
         return TeamBlocks(teams, meter, self._by_rows(own, Meter(), count, LANES // teams.count))
 
-    def waves(self, operator: Operator, meter: Meter, step: WaveStep, count: int = 0) -> Waves:
-        """`count` is that of an earlier run's waves, which these are to take up."""
-        total = count or fewest_waves(step.dtype)
-        if not (split := _split(operator, count)):
-            return operator.cpu_waves(meter, step, total)
+    def waves(
+        self, operator: Operator, meter: Meter, step: WaveStep, count: int, exactly: bool
+    ) -> Waves:
+        """Unless they take up `exactly` those of an earlier run, each team gets at least one."""
+        if not (split := _split(operator, count * exactly)):
+            return operator.cpu_waves(meter, step, count)
         teams, own = split
-        return TeamWaves(teams, own.cpu_waves(meter, step, -(-total // teams.count)))
+        return TeamWaves(teams, own.cpu_waves(meter, step, -(-count // teams.count)))
 
     def columns(self, blocks: Blocks, capacity: int) -> Columns:
         return HostColumns(blocks, capacity)

@@ -20,7 +20,7 @@ from slepc_mbl.parallel.blocks import Block, Blocks, Meter
 from slepc_mbl.parallel.columns import Columns, no_room_to_grow
 from slepc_mbl.parallel.halo import Halo
 from slepc_mbl.parallel.layout import Layout
-from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS, Waves, fewest_waves
+from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS, Waves
 
 Loan = tuple[PETSc.Vec | None, str]
 _SUM_HALF_1 = 2  # the slot that only adds to the sums; those before it update the halves
@@ -115,7 +115,7 @@ class _CudaBlocks(VecBlocks):
 
 
 class CudaWaves:
-    """All ranks form one team. A row of a vector has the waves side by side."""
+    """All ranks form one team. A row of a vector has the waves and their copies side by side."""
 
     def __init__(
         self, operator: Operator, device: CudaDevice, meter: Meter, step: WaveStep, count: int
@@ -123,11 +123,11 @@ class CudaWaves:
         layout, leapfrog = operator.layout, operator.cuda_waves(step, count)
         self._device, self._meter, self._places = device, meter, leapfrog.places
         self._launches = Launches([*leapfrog.plans, leapfrog.plans[1]])
-        self.count = leapfrog.waves
+        self.count, self._lanes = leapfrog.waves, leapfrog.waves * leapfrog.copies
         self._types = {STATE: step.dtype, SUMS: DOUBLES}
-        self._types |= {EXTRA: step.dtype, EXTRA_SUMS: DOUBLES} if step.has_extra else {}
+        self._types |= {EXTRA: step.dtype, EXTRA_SUMS: DOUBLES} if step.extra_states else {}
         self._parts = {
-            part: device.zeros(layout.comm, layout.rows, self.count * dtype.itemsize // 4)
+            part: device.zeros(layout.comm, layout.rows, self._lanes * dtype.itemsize // 4)
             for part, dtype in self._types.items()
         }
         self._halos, self._remote = [], None
@@ -152,11 +152,11 @@ class CudaWaves:
                 self._launch(slot, weight)
         else:
             self._launch(order, weights)
-        self._meter.count(steps * self.count)
+        self._meter.count(steps * self._lanes)
 
     def _by_row(self, part: int, mode: str) -> np.ndarray:
         entries = host_array(self._parts[part], mode).view(self._types[part])
-        return entries.reshape(-1, 2 * self.count)
+        return entries.reshape(-1, 2 * self._lanes)
 
     def get(self, part: int) -> np.ndarray:
         return self._by_row(part, "r").take(self._places, 0).T.astype(float, "C")
@@ -281,8 +281,10 @@ class CudaDevice(Device):
     def blocks(self, operator: Operator, meter: Meter, count: int, in_teams: bool) -> Blocks:
         return _CudaBlocks(operator, meter, self, count)
 
-    def waves(self, operator: Operator, meter: Meter, step: WaveStep, count: int = 0) -> Waves:
-        return CudaWaves(operator, self, meter, step, count or fewest_waves(step.dtype))
+    def waves(
+        self, operator: Operator, meter: Meter, step: WaveStep, count: int, exactly: bool
+    ) -> Waves:
+        return CudaWaves(operator, self, meter, step, count)
 
     def columns(self, blocks: Blocks, capacity: int) -> Columns:
         return _CudaColumns(blocks.layout, self, capacity)

@@ -23,15 +23,17 @@ def address(array: np.ndarray) -> np.int64:
     return np.int64(array.ctypes.data)
 
 
-def _add_multiple(total: np.ndarray, weight: float, values: np.ndarray) -> None:
-    for index in range(len(total)):
+@register_jitable
+def add_scaled(total: np.ndarray, weight: float, values: np.ndarray) -> None:
+    """For compiled code; `add_multiple` is the same for Python."""
+    for index in range(len(values)):
         total[index] += weight * values[index]
 
 
 @cache
 def _compiled_add(dtype: np.dtype) -> Callable[..., None]:
     arguments = (numba.float64[::1], numba.float64, numba.from_dtype(dtype)[::1])
-    return compile_cached(_add_multiple, numba.void(*arguments))
+    return compile_cached(add_scaled, numba.void(*arguments))
 
 
 def add_multiple(total: np.ndarray, weight: float, values: np.ndarray) -> None:
@@ -68,6 +70,12 @@ def aligned_zeros(size: int, dtype: DTypeLike = float) -> np.ndarray:
     padded = np.empty(size + CACHE_LINE, dtype)  # unlike np.zeros, this asks for huge pages
     padded.fill(0)
     return align(padded, size)
+
+
+def aligned_copy(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    copy = aligned_zeros(array.size, dtype).reshape(array.shape)
+    copy[:] = array
+    return copy
 
 
 def align(padded: np.ndarray, size: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import gc
 import hashlib
 import inspect
 import os
@@ -22,6 +23,7 @@ import numba
 from numba.core.registry import cpu_target
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.machine.memory import trim_heap
 
 _KERNELS = Path(__file__).parent
 _SEAL = "checksum"
@@ -87,6 +89,8 @@ def _refilling(entry: Path) -> Iterator[None]:
         entry.mkdir(exist_ok=True)
         yield
         (entry / _SEAL).write_bytes(_checksum(entry))
+        gc.collect()  # the compiler's scratch would otherwise add to every later peak
+        trim_heap()
 
 
 def compile_cached(

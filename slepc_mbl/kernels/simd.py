@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -40,6 +40,14 @@ def opaque(builder: Any, address: Any) -> Any:
     return builder.asm(ir.FunctionType(INT, [INT]), "", "=r,0", [address], False)
 
 
+def both_cases(builder: Any, condition: Any) -> Iterator[bool]:
+    """What is emitted for each goes into its branch."""
+    with builder.if_else(condition) as branches:
+        for branch, case in zip(branches, (True, False), strict=True):
+            with branch:
+                yield case
+
+
 class Registers:
     """Makes and loads the registers of one precision and width."""
 
@@ -68,10 +76,10 @@ class Registers:
 
 class Register:
     def __init__(self, registers: Registers, value: Any) -> None:
-        self._registers, self._builder, self.value = registers, registers.builder, value
+        self.registers, self._builder, self.value = registers, registers.builder, value
 
     def _apply(self, operation: str, left: Register | float, right: Register | float) -> Register:
-        registers = self._registers
+        registers = self.registers
         operands = (
             each if isinstance(each, Register) else registers.constant([each] * registers.width)
             for each in (left, right)
@@ -95,11 +103,11 @@ class Register:
         """As wide as the picks. Those past our end go on into the other register, or give zero."""
         mask = ir.Constant(ir.VectorType(INDEX, len(picks)), list(picks))
         second = ir.Constant(self.value.type, None) if other is None else other.value
-        registers = Registers(self._builder, self._registers.dtype, len(picks))
+        registers = Registers(self._builder, self.registers.dtype, len(picks))
         return Register(registers, self._builder.shuffle_vector(self.value, second, mask))
 
     def store(self, address: Any, entry: int = 0) -> None:
-        registers = self._registers
+        registers = self.registers
         self._builder.store(self.value, registers.pointer(address, entry), align=registers.itemsize)
 
 
@@ -119,3 +127,49 @@ class Total:
 
     def add(self, register: Register) -> None:
         self.set(self.get() + register)
+
+
+def add_entries(sums: dict[int, Total], source: Any, size: int, entries: dict[int, int]) -> None:
+    """Each sum holds the places from its key on. `entries` leads from a place to one in the source.
+
+    Places that are equally far from their entries share a load, which stays within the `size`.
+    """
+    for start, total in sums.items():
+        builder, dtype, width = (
+            total.registers.builder,
+            total.registers.dtype,
+            total.registers.width,
+        )
+        loads = Registers(builder, dtype, min(width, size))
+        wanted = {
+            place: entries[place] for place in range(start, start + width) if place in entries
+        }
+        for distance in sorted({entry - place for place, entry in wanted.items()}):
+            first = min(max(start + distance, 0), size - loads.width)
+            picks = [
+                place + distance - first if wanted.get(place) == place + distance else loads.width
+                for place in range(start, start + width)
+            ]
+            total.add(loads.load(source, first).shuffled(picks))
+
+
+def transposed(rows: list[Register]) -> list[Register]:
+    """Of a square. It shuffles within blocks of 128 bits, and then whole blocks, as CPUs like."""
+    width, block = len(rows), 16 // rows[0].registers.itemsize
+    starts = range(0, width, block)
+    low = [at + k + other for at in starts for k in range(block // 2) for other in (0, width)]
+    even = [at + k for at in range(0, 2 * width, 2 * block) for k in range(block)]
+    zips, unzips = (low, [k + block // 2 for k in low]), (even, [k + block for k in even])
+    squares = [rows[at : at + block] for at in starts]
+    for _ in range(block.bit_length() - 1):
+        couples = (
+            zip(square[: block // 2], square[block // 2 :], strict=True) for square in squares
+        )
+        squares = [[a.shuffled(picks, b) for a, b in each for picks in zips] for each in couples]
+    for _ in range(len(squares).bit_length() - 1):
+        squares = [
+            [a.shuffled(picks, b) for a, b in zip(*squares[at : at + 2], strict=True)]
+            for picks in unzips
+            for at in range(0, len(squares), 2)
+        ]
+    return [column for square in squares for column in square]

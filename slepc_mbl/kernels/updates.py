@@ -50,10 +50,12 @@ class WaveStep(NamedTuple):
     shift: float
     halves: tuple[Coefficients, Coefficients]
     dtype: np.dtype
+    centre: float = 0.0  # it is taken from the hopping, where both halves hold every row
 
     @property
-    def has_extra(self) -> bool:
-        return bool(self.halves[0].extra_mass)
+    def extra_states(self) -> int:
+        """None, one for half 0, or one for each half."""
+        return sum(bool(row.extra_mass) for row in self.halves)
 
 
 Complex = tuple[Any, Any]
@@ -86,7 +88,7 @@ def update_with_extra(
     square = lag * lag
     slowing = square + 1.0
     # The denominator, times `slowing`. One division then serves both it and the response.
-    along = detuning * square
+    along = detuning * slowing - row.extra_mass * lag
     across = (row.mass + row.mass_bend * square) * slowing + row.extra_mass
     size = along * along + across * across
     inverse = 1.0 / (size * slowing)

@@ -60,6 +60,11 @@ def discard(array: np.ndarray) -> None:
         _LIBC.madvise(ctypes.c_void_p(first), ctypes.c_size_t(last - first), mmap.MADV_DONTNEED)
 
 
+def trim_heap() -> None:
+    """Give freed memory back to the system, where the C library can."""
+    getattr(_LIBC, "malloc_trim", int)(0)
+
+
 class Machine(NamedTuple):
     ranks: int
     host_bytes: float  # free for each rank

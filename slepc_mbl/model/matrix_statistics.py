@@ -17,14 +17,18 @@ class MatrixStatistics(NamedTuple):
     diagonal_variance: float
     diagonal_range: tuple[float, float]  # bounds
     hopping_variance: float  # Tr T² / n
-    hopping_norm: float  # ‖T‖, or a close bound
+    hopping_range: tuple[float, float]  # bounds on its levels
     bipartite: bool  # T joins only the two halves of the rows
     entries_in_a_row: float  # on average
     matrix_free: bool = False
     segment_rows: float = 0.0  # of the matrix-free chain
 
+    @property
+    def hopping_norm(self) -> float:
+        return max(map(abs, self.hopping_range))
 
-def _hopping_norm(chain: Chain, ups: int) -> float:
+
+def _hopping_range(chain: Chain, ups: int) -> tuple[float, float]:
     """T alone describes free fermions, whose boundary on a ring depends on their number."""
     modes = np.arange(chain.L)
     if chain.boundary == "periodic":
@@ -32,19 +36,20 @@ def _hopping_norm(chain: Chain, ups: int) -> float:
     else:
         energies = np.cos(np.pi * (modes + 1) / (chain.L + 1))
     energies.sort()
-    return float(max(-energies[:ups].sum(), energies[chain.L - ups :].sum()))
+    norm = float(max(-energies[:ups].sum(), energies[chain.L - ups :].sum()))
+    return -norm, norm  # an odd ring's is so nearly even that its kernel doesn't centre it
 
 
-def _rough_hopping_norm(chain: Chain, flips: np.ndarray, ups: int) -> float:
+def _rough_hopping_range(chain: Chain, flips: np.ndarray, ups: int) -> tuple[float, float]:
     """That of free fermions on the same bonds, which is right for an open chain."""
     hopping = np.zeros((chain.L, chain.L))
     hopping[tuple(np.array(chain.bonds, int).reshape(-1, 2).T)] = flips / 2
     energies = np.linalg.eigvalsh(hopping + hopping.T)
-    return float(max(-energies[:ups].sum(), energies[chain.L - ups :].sum()))
+    return float(energies[:ups].sum()), float(energies[chain.L - ups :].sum())
 
 
 def statistics_of(chain: Chain) -> MatrixStatistics:
-    """For other bonds, the norm of T is a guess that serves only the planner."""
+    """For other bonds, the range of T is a guess that serves only the planner."""
     L, ups, uniform = chain.L, chain.basis.up_spins, chain.couplings is None
     flips, ising = as_table(chain.all_couplings).T[2:]
     opposed = 2 * ups * (L - ups) / (L * (L - 1))  # the chance that a bond can flip
@@ -62,9 +67,9 @@ def statistics_of(chain: Chain) -> MatrixStatistics:
         diagonal_variance=L * opposed / 2 * fields.var() + ising @ ising * (opposed / 2) ** 2,
         diagonal_range=(zeeman[0] + extremes[0], zeeman[1] + extremes[1]),
         hopping_variance=flips @ flips * opposed / 4,
-        hopping_norm=_hopping_norm(chain, ups)
+        hopping_range=_hopping_range(chain, ups)
         if uniform
-        else _rough_hopping_norm(chain, flips, ups),
+        else _rough_hopping_range(chain, flips, ups),
         bipartite=pieces_and_sides(chain.all_couplings, L)[1] is not None,
         entries_in_a_row=1 + np.count_nonzero(flips) * opposed,
         matrix_free=uniform,

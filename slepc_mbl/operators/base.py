@@ -29,12 +29,14 @@ class OperatorSize(NamedTuple):
     host_bytes: float  # for its tables and for building them; the ranks share these
     device_bytes: float
     bytes_on_each_rank: float = 0.0
+    bipartite: bool = False  # if that is known
 
 
 class CudaLeapfrog(NamedTuple):
     """How one rank's GPU steps its rows of the waves."""
 
     waves: int
+    copies: int  # of each row in a wave
     plans: list[Plan]  # for each half
     reads: list[Reads]  # for each half
     places: np.ndarray  # of our rows in a state
@@ -75,7 +77,7 @@ class Operator(ABC):
         return sparse.csr_matrix((np.append(self.diagonal(), values), places), shape)
 
     def hopping(self) -> Operator | None:
-        """The off-diagonal part alone, if the statistics have only a loose bound on its norm."""
+        """The off-diagonal part alone, if the statistics have only loose bounds on its levels."""
         return None
 
     def on(self, comm: MPI.Intracomm) -> Operator:
@@ -95,7 +97,7 @@ class Operator(ABC):
 
     @abstractmethod
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
-        """Collective. At least that many waves, for a bipartite operator."""
+        """Collective. At least that many waves."""
 
     @abstractmethod
     def cuda_waves(self, step: WaveStep, count: int) -> CudaLeapfrog:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from slepc_mbl.kernels.arrays import aligned_zeros
 from slepc_mbl.kernels.chain import cpu, cpu_leapfrog
-from slepc_mbl.kernels.chain.halves import Halves
+from slepc_mbl.kernels.chain.halves import Halves, Shape
 from slepc_mbl.kernels.chain.tables import HIGH, Links, Tables, diagonal
 from slepc_mbl.kernels.simd import register_bytes
 from slepc_mbl.kernels.updates import StepKernel, WaveStep
@@ -38,6 +38,7 @@ class ChainOperator(Operator):
         segments = chain.basis.segments
         owned = range(*segments.split(comm.size)[comm.rank :][:2])
         self.links = Links(segments, owned, chain.boundary == "periodic")
+        self._tables: dict[bool, Tables] = {}
         self.entries_in_a_row = chain.L / 2 + 1
         self.norm_bound = abs(chain.fields).sum() / 2 + chain.L * (2 + abs(chain.delta)) / 4
         self.description = (
@@ -56,7 +57,10 @@ class ChainOperator(Operator):
         return statistics_of(self._chain)
 
     def tables(self, shared_memory: bool = False) -> Tables:
-        return self.links.tables(self._chain, shared_memory)
+        shared_memory = shared_memory and self.layout.comm.size > 1
+        if shared_memory not in self._tables:
+            self._tables[shared_memory] = self.links.tables(self._chain, shared_memory)
+        return self._tables[shared_memory]
 
     def diagonal(self) -> np.ndarray:
         return diagonal(self.tables())
@@ -99,14 +103,16 @@ class ChainOperator(Operator):
     def cuda_waves(self, step: WaveStep, count: int) -> CudaLeapfrog:
         from slepc_mbl.kernels.chain.cuda import SortedSegments
 
-        segments, tables = SortedSegments(self.links), self.tables()
+        bipartite = self.statistics.bipartite
+        segments, tables = SortedSegments(self.links, bipartite), self.tables()
         plans = [segments.plan_leapfrog(tables, half, step, count) for half in (0, 1)]
         sources, places = self.links.halo_map()
         moves, halves = segments.describe(sources)
-        reads = [((sources + moves)[halves != h], (places + moves)[halves != h]) for h in (0, 1)]
+        read = ((halves != half) | (not bipartite) for half in (0, 1))
+        reads = [((sources + moves)[some], (places + moves)[some]) for some in read]
         own = np.arange(self.layout.rows)
         own += segments.describe(self.layout.first_row + own)[0]
-        return CudaLeapfrog(count, plans, reads, own)
+        return CudaLeapfrog(count, 2 - bipartite, plans, reads, own)
 
 
 def _sparse_zeros(size: int, dtype: np.dtype) -> np.ndarray:
@@ -119,13 +125,14 @@ class _ChainWaves(HostWaves):
 
     def __init__(self, operator: ChainOperator, meter: Meter, step: WaveStep, count: int) -> None:
         layout, dtype = operator.layout, step.dtype
-        halves = Halves(operator.links, register_bytes() // dtype.itemsize)
+        bipartite, width = operator.statistics.bipartite, register_bytes() // dtype.itemsize
+        shape = Shape(operator.links.sector.low_bits, bipartite, dtype.itemsize, width)
+        halves = Halves(operator.links, shape, layout.comm.size)
         self._kernel = cpu_leapfrog.bind(halves, operator.tables(), step)
         first, second = spans = [halves.owned_entries(0), halves.owned_entries(1)]
         size = halves.entries
-        if step.has_extra:
-            spans.append(slice(size + first.start, size + first.stop))
-            size += halves.half_entries
+        spans += [slice(size + own.start, size + own.stop) for own in spans[: step.extra_states]]
+        size += (0, halves.half_entries, halves.entries)[step.extra_states]
         self._alone, self._shared = layout.comm.size == 1, None
         self._halos: dict[int, list[ArrayHalo]] = {}  # by the state's identity, for each half
         if self._alone:
@@ -137,22 +144,24 @@ class _ChainWaves(HostWaves):
             states = [_sparse_zeros(size, dtype) for _ in range(count)]
             for state in states:
                 self._halos[id(state)] = [
-                    ArrayHalo(layout.comm, state[spans[h]], state, halves.width, halves.reads(h))
+                    ArrayHalo(layout.comm, state[spans[h]], state, halves.pair, halves.reads(h))
                     for h in (0, 1)
                 ]
         places = halves.places()
         between = (places >= halves.half_entries) * (second.start - first.stop)
-        super().__init__(layout, meter, states, spans, places - first.start - between)
+        super().__init__(
+            layout, meter, states, spans, places - first.start - between, 2 - bipartite
+        )
 
-    def _update(self, state: np.ndarray, first: int, count: int) -> None:
+    def _step(self, state: np.ndarray, sums: np.ndarray, first: int, weights: np.ndarray) -> None:
         if self._alone:
-            self._kernel(state, first, count)
+            self._kernel(state, sums, first, weights)
             return
-        for step in range(first, first + count):
+        for step, weight in enumerate(weights[:, None], first):
             self._wait_for_readers()
             if self._halos:
                 self._halos[id(state)][1 - step % 2].fill()
-            self._kernel(state, step, 1)
+            self._kernel(state, sums, step, weight)
 
     def _wait_for_readers(self) -> None:
         if self._shared is not None:

@@ -65,10 +65,12 @@ def operator_of(chain: Chain, comm: MPI.Intracomm) -> Operator:
 
 
 def size_of(chain: Chain) -> OperatorSize:
+    statistics = statistics_of(chain)
     if chain.couplings is None:
         size = ChainOperator.size(chain)
     else:
-        n, in_a_row = chain.dimension, statistics_of(chain).entries_in_a_row
+        n, in_a_row = chain.dimension, statistics.entries_in_a_row
         host, device = (each * in_a_row * n for each in (_HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES))
         size = OperatorSize(n, in_a_row, False, host, device)
-    return size._replace(bytes_on_each_rank=_SEGMENT_BYTES * chain.basis.segment_count)
+    basis_bytes = _SEGMENT_BYTES * chain.basis.segment_count
+    return size._replace(bytes_on_each_rank=basis_bytes, bipartite=statistics.bipartite)

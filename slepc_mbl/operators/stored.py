@@ -32,8 +32,6 @@ from slepc_mbl.parallel.waves import HostWaves
 if TYPE_CHECKING:
     from slepc_mbl.kernels.cuda.plan import Plan
 
-_LANES = 2 * cpu_leapfrog.WAVES
-
 
 class Structure:
     """Where one rank's entries are, apart from their values. Samples can share it."""
@@ -115,7 +113,7 @@ class StoredOperator(Operator):
             diagonal_variance=mean((diagonal - centre) ** 2),
             diagonal_range=(-layout.largest(-diagonal), layout.largest(diagonal)),
             hopping_variance=mean(self.hopping_sums(2)),
-            hopping_norm=self._hopping_bound,
+            hopping_range=(-self._hopping_bound, self._hopping_bound),
             bipartite=self.halves is not None,
             entries_in_a_row=1 + mean(np.diff(self.structure.pattern.starts)),
         )
@@ -154,66 +152,90 @@ class StoredOperator(Operator):
         return plan_step(self.tables(), lanes)
 
     def _members(self) -> list[np.ndarray]:
+        if self.halves is None:
+            return [np.arange(self.layout.rows)] * 2
         return [np.flatnonzero(self.halves == half) for half in (0, 1)]
 
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
-        assert count <= cpu_leapfrog.WAVES
+        assert count <= cpu_leapfrog.waves_in_a_row(step.dtype)
         return _StoredWaves(self, self._members(), meter, step)
 
     def cuda_waves(self, step: WaveStep, count: int) -> CudaLeapfrog:
         from slepc_mbl.kernels.stored.cuda import plan_leapfrog
 
-        assert self.halves is not None and count <= cpu_leapfrog.WAVES
-        tables, waves, (sources, places) = self.tables(), cpu_leapfrog.WAVES, self.halo()[1]
+        waves, copies = cpu_leapfrog.waves_in_a_row(step.dtype), 2 - self.statistics.bipartite
+        assert count <= waves
+        tables, (sources, places) = self.tables(), self.halo()[1]
         plans = [
-            plan_leapfrog(tables, own, h, step, waves) for h, own in enumerate(self._members())
+            plan_leapfrog(tables, own, half, step, waves, copies)
+            for half, own in enumerate(self._members())
         ]
-        remote = RemoteRows(self.layout, sources)
-        of_sources = remote.extended(self.halves)[remote.places(sources)]
-        reads = [(sources[of_sources != half], places[of_sources != half]) for half in (0, 1)]
-        return CudaLeapfrog(waves, plans, reads, np.arange(self.layout.rows))
+        reads = [(sources, places)] * 2
+        if self.halves is not None:
+            remote = RemoteRows(self.layout, sources)
+            halves = remote.extended(self.halves)[remote.places(sources)]
+            reads = [(sources[halves != half], places[halves != half]) for half in (0, 1)]
+        return CudaLeapfrog(waves, copies, plans, reads, np.arange(self.layout.rows))
 
 
-def _look_up(in_state: np.ndarray, remote: RemoteRows, rows: np.ndarray) -> np.ndarray:
-    return in_state[remote.places(rows)]
+def _read_by(
+    operator: StoredOperator, rows: np.ndarray, others: np.ndarray
+) -> tuple[Groups, np.ndarray]:
+    """The groups of our rows in one half, and the remote rows that they read in the other.
+
+    Columns count through our `others`, the remote rows and a zero row. The remote rows count
+    through every rank's `others`.
+    """
+    layout, pattern = operator.layout, operator.structure.pattern
+    remote = RemoteRows(layout, np.unique(pattern.columns[pattern.entries_of(rows)[0]]).astype(int))
+    own, zero = others.searchsorted(np.arange(layout.rows)), len(others) + len(remote.rows)
+    places = np.append(own, np.arange(len(others), zero))
+    groups = group_rows(
+        pattern, rows, lambda read: places[remote.places(read)], np.full(len(rows), zero), zero + 1
+    )
+    before = layout.comm.exscan(len(others)) or 0
+    return groups, remote.extended(before + own)[layout.rows :]
 
 
 class _StoredWaves(HostWaves):
-    """A state holds our rows of each half, the extra state, each half's halo, and a zero row."""
+    """One state holds all waves, side by side in each row."""
 
     def __init__(
         self, operator: StoredOperator, members: list[np.ndarray], meter: Meter, step: WaveStep
     ) -> None:
-        layout, pattern = operator.layout, operator.structure.pattern
-        places = np.argsort(np.concatenate(members))
-        read = (np.unique(pattern.columns[pattern.entries_of(rows)[0]]) for rows in members)
-        remotes = [RemoteRows(layout, rows.astype(np.int64)) for rows in read]
-        sizes = [*map(len, (*members, members[0])), *(len(each.rows) for each in remotes)]
-        ends = np.cumsum([0, *sizes]).tolist()
-        state = aligned_zeros(_LANES * (ends[-1] + 1), step.dtype)
-        spans = [slice(_LANES * start, _LANES * stop) for start, stop in pairwise(ends)]
+        layout, copies = operator.layout, 2 - operator.statistics.bipartite
+        lanes = 2 * cpu_leapfrog.waves_in_a_row(step.dtype)
+        first = _read_by(operator, *members)
+        reading = first, first if copies == 2 else _read_by(operator, *members[::-1])
+        # For each half: our rows, and then the halo and the zero row that the other half reads.
+        sizes = [len(members[0]), len(reading[1][1]) + 1, len(members[1]), len(first[1]) + 1]
+        ends = np.cumsum([0, *sizes, *map(len, members[: step.extra_states])]).tolist()
+        state = aligned_zeros(lanes * ends[-1], step.dtype)
+        spans = [slice(lanes * start, lanes * stop) for start, stop in pairwise(ends)]
+        del spans[1:4:2]
         self._kernels, self._halos = [], []
-        for half, (rows, remote) in enumerate(zip(members, remotes, strict=True)):
-            halo_places = np.arange(*ends[3 + half : 5 + half])
-            renumber = partial(_look_up, np.append(places, halo_places), remote)
-            groups = group_rows(pattern, rows, renumber, np.full(len(rows), ends[-1]), ends[-1] + 1)
-            detunings, row = operator.diagonal()[rows] - step.shift, step.halves[half]
-            kernel = cpu_leapfrog.bind(groups, operator.values, detunings, row, step.dtype)
-            self._kernels.append(partial(kernel, state, state[spans[half]], state[spans[2]]))
+        for half, (groups, sources) in enumerate(reading):
+            own, other = state[spans[half]], state[spans[1 - half].start :]
+            extra = state[spans[2 + half]] if half < step.extra_states else own
+            detunings = operator.diagonal()[members[half]] - step.shift
+            kernel = cpu_leapfrog.bind(groups, operator.values, detunings, step, half)
+            self._kernels.append(partial(kernel, other, own, extra))
             if layout.comm.size > 1:
-                sources = remote.extended(layout.first_row + places)[layout.rows :]
-                own = state[: spans[1].stop]
-                self._halos.append(
-                    ArrayHalo(layout.comm, own, state, _LANES, (sources, halo_places))
-                )
-        by_vector = _LANES * places + np.arange(_LANES).reshape(2, -1).T.reshape(-1, 1)
-        super().__init__(layout, meter, [state], spans[: 2 + step.has_extra], by_vector)
+                reads = sources, len(members[1 - half]) + np.arange(len(sources))
+                halo = ArrayHalo(layout.comm, state[spans[1 - half]], other, lanes, reads)
+                self._halos.append(halo)
+        rows = np.argsort(np.concatenate(members), kind="stable").reshape(layout.rows, copies).T
+        waves_and_parts = np.arange(lanes).reshape(2, -1).T
+        places = lanes * rows[:, None] + waves_and_parts[:, None, :, None]
+        by_vector = places.reshape(lanes * copies, layout.rows)
+        super().__init__(layout, meter, [state], spans, by_vector, copies)
 
-    def _update(self, state: np.ndarray, first: int, count: int) -> None:
-        for step in range(first, first + count):
+    def _step(self, state: np.ndarray, sums: np.ndarray, first: int, weights: np.ndarray) -> None:
+        for step, weight in enumerate(weights.tolist(), first):
             if self._halos:
                 self._halos[step % 2].fill()
             self._kernels[step % 2]()
+            self._add_to_sums(state, sums, step % 2, weight)
 
     def destroy(self) -> None:
         super().destroy()

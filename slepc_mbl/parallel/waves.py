@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
-from slepc_mbl.kernels.arrays import add_multiple
+from slepc_mbl.kernels.arrays import add_multiple, aligned_zeros
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout, Teams
 
-_FEWEST_WAVES = {4: 2, 8: 1}  # by itemsize: single precision needs more start vectors
 _ROWS_AT_ONCE = 2_000_000  # a few milliseconds, after which rank 0 serves the others
 STATE, EXTRA, SUMS, EXTRA_SUMS = range(4)  # the parts of a wave
 
 
-def fewest_waves(dtype: np.dtype) -> int:
-    return _FEWEST_WAVES[dtype.itemsize]
-
-
 class Waves(Protocol):
-    """A *wave* is one complex vector under the leapfrog. Every method is collective."""
+    """A *wave* is one complex vector under the leapfrog. Every method is collective.
+
+    Where the matrix is not bipartite, each half holds a *copy* of every row.
+    """
 
     count: int
 
@@ -33,7 +30,7 @@ class Waves(Protocol):
         """
 
     def get(self, part: int) -> np.ndarray:
-        """Host vectors: each wave's real part, and then its imaginary part."""
+        """Host vectors: for each wave and each copy, the real part and then the imaginary part."""
 
     def put(self, part: int, vectors: np.ndarray) -> None: ...
 
@@ -52,42 +49,45 @@ class HostWaves(ABC):
         states: list[np.ndarray],
         spans: list[slice],
         places: np.ndarray,
+        copies: int,
     ) -> None:
-        """`spans` are ours of a state: half 0, half 1, and perhaps the extra state of half 0.
+        """`spans` are ours of a state: half 0, half 1, and then any extra states.
 
         `places` has a row for each real vector of a state, and counts in the spans laid end to end.
         """
         self._meter, self._states, self._spans, self._places = meter, states, spans, places
         self._ends = np.cumsum([span.stop - span.start for span in spans])
-        self._sums = [np.zeros(self._ends[-1]) for _ in states]
+        self._sums = [aligned_zeros(self._ends[-1]) for _ in states]
         self._at_once = max(1, _ROWS_AT_ONCE // layout.dimension)
-        self.count = len(states) * len(places) // 2
+        self.count = len(states) * len(places) // (2 * copies)
         self.products_in_a_step = len(places) // 2  # of one state; teams multiply it
 
     @abstractmethod
-    def _update(self, state: np.ndarray, first: int, count: int) -> None:
-        """Even steps update half 0, and odd ones half 1."""
+    def _step(self, state: np.ndarray, sums: np.ndarray, first: int, weights: np.ndarray) -> None:
+        """Even steps update half 0, and odd ones half 1. Each adds to the sums with its weight."""
 
     def _wait_for_readers(self) -> None:  # noqa: B027
         """Where other ranks read our rows in place."""
 
     def run(self, weights: np.ndarray) -> None:
-        stops = {*np.flatnonzero(weights).tolist(), len(weights) - 1}
-        stops = stops.union(range(0, len(weights), self._at_once))
         for state, sums in zip(self._states, self._sums, strict=True):
-            pieces = list(zip(np.split(sums, self._ends[:-1]), self._spans, strict=True))
-            for done, stop in pairwise([0, *sorted(stops)]):
-                self._update(state, done, stop - done)
-                self._meter.count((stop - done) * self.products_in_a_step)
-                for piece, span in pieces[1 - stop % 2 :: 2] if weights[stop] else ():
-                    add_multiple(piece, weights[stop], state[span])
+            self._add_to_sums(state, sums, 1, weights[0])
+            for first in range(0, len(weights) - 1, self._at_once):
+                some = weights[1 + first :][: self._at_once]
+                self._step(state, sums, first, some)
+                self._meter.count(len(some) * self.products_in_a_step)
+
+    def _add_to_sums(self, state: np.ndarray, sums: np.ndarray, half: int, weight: float) -> None:
+        for span in range(half, len(self._spans), 2) if weight else ():
+            own = state[self._spans[span]]
+            add_multiple(sums[self._ends[span] - len(own) : self._ends[span]], weight, own)
 
     def _places_of(self, part: int) -> tuple[np.ndarray, np.ndarray | slice]:
         """And the rows that have such a place."""
         if part in (STATE, SUMS):
             return self._places, slice(None)
-        in_first_half = self._places[0] < self._ends[0]
-        return self._places[:, in_first_half] + self._ends[1], in_first_half
+        has_extra = self._places[0] < self._ends[-1] - self._ends[1]
+        return self._places[:, has_extra] + self._ends[1], has_extra
 
     def _own_entries(self, part: int) -> list[np.ndarray]:
         if part in (SUMS, EXTRA_SUMS):
@@ -99,7 +99,7 @@ class HostWaves(ABC):
         vectors = np.zeros((len(self._states), *self._places.shape))
         for some, entries in zip(vectors, self._own_entries(part), strict=True):
             some[:, rows] = entries[places]
-        return vectors.reshape(2 * self.count, self._places.shape[1])
+        return vectors.reshape(len(vectors) * len(self._places), self._places.shape[1])
 
     def put(self, part: int, vectors: np.ndarray) -> None:
         (places, rows), owned = self._places_of(part), self._own_entries(part)

@@ -87,7 +87,7 @@ def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
 
 
 class Costs(Protocol):
-    def basis_size(self, dimension: int, nev: int, /) -> int: ...
+    def basis_size(self, dimension: int, request: Request, /) -> int: ...
     def largest_dense(self, nev: int, /) -> int:
         """The largest dimension that the solver leaves to LAPACK."""
 

@@ -1,4 +1,4 @@
-"""E_min and E_max. SLEPc finds them, and options with the prefix `-edges_` change that solve."""
+"""E_min and E_max. SLEPc finds them where levels crowd, or if there are `-edges_` options."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from slepc_mbl.solvers.krylov import run_eps
 from slepc_mbl.solvers.problem import Problem, Spectrum
 
 _MOST_STEPS = 3000  # a chain takes one or two hundred
-_STEPS_BETWEEN_TESTS = 5
+_FIRST_TEST, _STEPS_BETWEEN_TESTS = 60, 12  # a test takes as long as several steps of a short chain
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-6
 _BASIS_SIZE = 24  # 18 is a little quicker, but stalls where a dozen levels cluster at an edge
 _MAX_RESTARTS, _RESTARTS_BEFORE_ROUGH = 5000, 200
@@ -39,9 +39,8 @@ def _iterate(
     found: dict[int, float] = {}  # by the sign that makes an edge the lowest
 
     def test() -> dict[int, float]:
-        lowest = {
-            sign: _lowest(sign * np.array(diagonal), couplings, tolerance) for sign in (1, -1)
-        }
+        signs = {1, -1} - found.keys()
+        lowest = {sign: _lowest(sign * np.array(diagonal), couplings, tolerance) for sign in signs}
         return {sign: sign * value for sign, value in lowest.items() if value is not None}
 
     for step in range(1, _MOST_STEPS + 1):
@@ -50,7 +49,7 @@ def _iterate(
         diagonal.append(product.dot(current))
         product.axpy(-diagonal[-1], current)
         couplings.append(product.norm())
-        if step % _STEPS_BETWEEN_TESTS == 0 or couplings[-1] <= tolerance:
+        if step in range(_FIRST_TEST, step + 1, _STEPS_BETWEEN_TESTS) or couplings[-1] <= tolerance:
             found = problem.layout.compute_on_root(test) | found
             if len(found) == 2:
                 return Spectrum(found[1], found[-1])
@@ -59,8 +58,8 @@ def _iterate(
     return None
 
 
-def edges_on_device(problem: Problem, tolerance: float) -> Spectrum | None:
-    """By the Lanczos recurrence alone, for a GPU that has no room for a basis.
+def edges_by_recurrence(problem: Problem, tolerance: float) -> Spectrum | None:
+    """By the Lanczos recurrence alone, which finds both at once and keeps no basis.
 
     Its vectors lose their orthogonality, but only as a Ritz value converges, and the extreme ones
     stay right (Paige). None where levels crowd too much at an edge.
@@ -88,8 +87,8 @@ def _has_users_options() -> bool:
 def find_edges(problem: Problem) -> Spectrum:
     """Where levels crowd at an edge and the request allows it, bounds a little outside them."""
     rough, norm = problem.request.bounds_may_be_rough, problem.operator.norm_bound
-    if problem.basis_device is not problem.device and not _has_users_options():
-        found = edges_on_device(problem, _TOLERANCE * norm)
+    if not _has_users_options():
+        found = edges_by_recurrence(problem, _TOLERANCE * norm)
         if found is not None:
             return found
     eps = problem.own(SLEPc.EPS().create(problem.layout.comm))

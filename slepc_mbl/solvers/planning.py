@@ -19,13 +19,13 @@ from slepc_mbl.solvers.sizing import (
 )
 
 _SCRATCH_VECTORS = 12
-_COMPILER_BYTES = 60e6
-# Fitted to whole samples at L = 12 to 18: Python's share, and all that is done with the basis.
+_COMPILER_BYTES = 110e6  # about half of it, once the kernels are in the cache
+# From whole samples at L = 12 to 18: Python's share, and all that is done with the basis.
 _OVERHEAD_FLOPS, _DENSE_PASSES = 1e9, 14
 
 
 def basis_size(dimension: int, request: Request) -> int:
-    return SOLVERS[request.solver].costs.basis_size(dimension, request.nev)
+    return SOLVERS[request.solver].costs.basis_size(dimension, request)
 
 
 def memory(size: OperatorSize, request: Request, ranks: int) -> Memory:
@@ -42,7 +42,7 @@ def memory(size: OperatorSize, request: Request, ranks: int) -> Memory:
     own = SOLVERS[request.solver].costs.memory(
         size, request, RankBytes(ranks, vector, halo, blocks)
     )
-    host += own.host + 64 * columns**2 + blocks + _SCRATCH_VECTORS * vector
+    host += own.host + 48 * columns**2 + blocks + (_SCRATCH_VECTORS + nev / 8) * vector
     host += 6 * halo  # its index lists
     if request.device == "cpu":
         return Memory(host + columns * vector, 0.0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -65,19 +64,24 @@ class Eigenpairs(NamedTuple):
     scheme: str = ""  # the block solver's
 
 
-def _highest_level(operator: Operator) -> float:
-    """A close bound, or else infinity."""
-    comm = operator.layout.comm
-    matrix, eps = shell_matrix(operator, CPU, Meter()), SLEPc.EPS().create(comm)
+def _hopping_range(hopping: Operator, known: MatrixStatistics) -> tuple[float, float]:
+    """Close bounds, or else the known ones."""
+    comm, bounds = hopping.layout.comm, list(known.hopping_range)
+    matrix, eps = shell_matrix(hopping, CPU, Meter()), SLEPc.EPS().create(comm)
     eps.setOperators(matrix)
     eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     eps.setTolerances(_NORM_TOLERANCE, 200)
-    eps.solve()
-    level = eps.getEigenvalue(0).real if eps.getConverged() else math.inf
+    ends = SLEPc.EPS.Which.SMALLEST_REAL, SLEPc.EPS.Which.LARGEST_REAL
+    for end, which in enumerate(ends[: 2 - known.bipartite]):
+        eps.setWhichEigenpairs(which)
+        eps.solve()
+        if eps.getConverged():
+            bounds[end] = min(
+                bounds[end], eps.getEigenvalue(0).real * (1 + _NORM_TOLERANCE), key=abs
+            )
     eps.destroy()
     matrix.destroy()
-    return comm.bcast(level * (1 + _NORM_TOLERANCE))
+    return comm.bcast((bounds[0], -bounds[0] if known.bipartite else bounds[1]))
 
 
 class Problem:
@@ -131,15 +135,10 @@ class Problem:
 
     @cached_property
     def statistics(self) -> MatrixStatistics:
-        """Only the leapfrog needs the hopping's norm closely, so only its operators get that."""
+        """With the close bounds on the hopping that the leapfrog's step needs."""
         known, large = self.operator.statistics, self.layout.dimension >= _SMALLEST_FOR_LANCZOS
-        if (
-            known.bipartite
-            and known.hopping_norm
-            and large
-            and (hopping := self.operator.hopping())
-        ):
-            return known._replace(hopping_norm=min(known.hopping_norm, _highest_level(hopping)))
+        if known.hopping_norm and large and (hopping := self.operator.hopping()):
+            return known._replace(hopping_range=_hopping_range(hopping, known))
         return known
 
     def set_spectrum(self, spectrum: Spectrum) -> None:

@@ -21,7 +21,7 @@ from slepc_mbl.options.settings import settings_from
 from slepc_mbl.options.sources import gather_options
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.edges import edges_on_device
+from slepc_mbl.solvers.edges import edges_by_recurrence
 from slepc_mbl.solvers.problem import Problem
 from slepc_mbl.solvers.sizing import Pace
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
@@ -85,7 +85,7 @@ def test_only_ranks_that_share_a_gpu_divide_its_memory():
 def test_three_vectors_find_the_edges(chain):
     operator = operator_of(chain, MPI.COMM_SELF)
     with Problem(operator, Request(), CPU, Meter()) as problem:
-        found = edges_on_device(problem, 1e-12 * operator.norm_bound)
+        found = edges_by_recurrence(problem, 1e-12 * operator.norm_bound)
     expected = Oracle.of(chain).levels()[[0, -1]]
     np.testing.assert_allclose(found, expected, rtol=0, atol=2e-12 * operator.norm_bound)
 

@@ -11,22 +11,27 @@ from strategies import chains, disordered
 
 from slepc_mbl import Chain, load, solve
 from slepc_mbl.kernels.updates import plain_update, update_with_extra
+from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
+from slepc_mbl.solvers.block import search
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
 
 pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
 
 
-def bipartite(chain):
-    return chain.boundary == "open" or chain.L % 2 == 0
-
-
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @settings(max_examples=8)
 @pytest.mark.parametrize("share", [0, 0.2])
-@given(chain=chains(shortest=12, longest=14).filter(bipartite), reach=st.sampled_from([0.9, 0]))
+@given(chain=chains(shortest=13, longest=15), reach=st.sampled_from([0.9, 0]))
 def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach):
     check_steps(chain, dtype, share, reach)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("share", [0, 0.2])
+@pytest.mark.parametrize("j2", [0, 0.6])
+def test_steps_on_a_stored_matrix(dtype, share, j2):
+    check_steps(disordered(10, couplings=chain_bonds(10, "open", 0.7, j2, 0.3)), dtype, share, 0.9)
 
 
 @pytest.mark.parametrize(("share", "gain"), [(0, 2), (0.2, 4)])
@@ -68,7 +73,7 @@ def test_steps_without_avx512():
 
 
 @given(chains(shortest=3, longest=9))
-def test_outline_matches_the_matrix(chain):
+def test_statistics_match_the_matrix(chain):
     matrix, statistics = Oracle.of(chain).matrix(), statistics_of(chain)
     diagonal = np.diag(matrix)
     hopping = np.linalg.eigvalsh(matrix - np.diag(diagonal))
@@ -95,6 +100,34 @@ def test_each_scheme_finishes_by_itself(name, chain, epsilon):
     assert_close_to_oracle(sample, chain, 20, epsilon)
 
 
+FRUSTRATED = disordered(13, 1, couplings=chain_bonds(13, "periodic", 0.55, 1.0, 0.55))
+
+
+@pytest.mark.parametrize("name", ["extra single", "plain double", "extra double"])
+@pytest.mark.parametrize("chain", [disordered(13, 1), FRUSTRATED], ids=["odd ring", "J1-J2"])
+def test_schemes_finish_where_there_are_no_two_halves(name, chain):
+    with forced(name) as tried:
+        sample = solve(chain, 20, solver="chebyshev", tol=1e-5)
+    assert tried == [sample.scheme]
+    assert_close_to_oracle(sample, chain, 20)
+
+
+def test_many_pairs_take_few_rayleigh_ritz_steps(monkeypatch):
+    steps, step, chain = [], search.rayleigh_ritz, disordered(13, 2, boundary="open")
+    monkeypatch.setattr(search, "rayleigh_ritz", lambda *given: steps.append(1) or step(*given))
+    with forced("extra double"):
+        sample = solve(chain, 200, solver="chebyshev", tol=1e-5)
+    assert len(steps) <= 2 and "leapfrog" in sample.scheme
+    assert_close_to_oracle(sample, chain, 200)
+
+
+def test_a_loose_tolerance_shortens_chebyshevs_filter():
+    chain = disordered(12)
+    tight, loose = (solve(chain, solver="chebyshev", tol=tol) for tol in (1e-9, 1e-5))
+    assert loose.scheme == tight.scheme == "chebyshev, double" and loose.matvecs < tight.matvecs
+    assert_close_to_oracle(loose, chain, 50)
+
+
 def test_leapfrog_reaches_the_default_tolerance():
     chain = disordered(12)
     with forced("extra double") as tried:
@@ -110,8 +143,6 @@ def test_leapfrog_is_chosen_where_it_pays_and_needs_fewer_products():
     assert loose.matvecs < 0.5 * tight.matvecs
     for name in ("energies", "entropy", "twist", "magnetization", "gap_ratios"):
         np.testing.assert_allclose(getattr(loose, name), getattr(tight, name), rtol=0, atol=1e-4)
-    odd_ring = solve(disordered(15, 5), solver="chebyshev", tol=1e-5)
-    assert odd_ring.scheme == "chebyshev, double"
 
 
 @pytest.mark.parametrize(

@@ -129,13 +129,11 @@ def test_a_nearer_level_keeps_its_place_while_it_converges():
 
 @pytest.mark.parametrize("error", [0.1, 3])
 def test_chebyshev_recovers_from_a_wrong_density_of_states(monkeypatch, error):
-    choose = attempts.bands
+    find = attempts.find_band
     monkeypatch.setattr(
         attempts,
-        "bands",
-        lambda problem, blocks, wanted, spare: (
-            lambda more: choose(problem, blocks, wanted * error, spare * error)(more * error)
-        ),
+        "find_band",
+        lambda problem, wanted, spare, *rest: find(problem, wanted * error, spare * error, *rest),
     )
     chain = disordered(12)
     assert_matches_oracle(solve(chain, solver="chebyshev"), Oracle.of(chain), 50)

@@ -35,7 +35,7 @@ def forced(name, spoil=lambda scheme: scheme, most_work=1e10):
             offers = [leapfrog.predict(inputs, precision, each, limit) for each in shares]
             scheme = min(filter(None, offers), key=lambda each: each.cost, default=None)
             affordable = scheme and scheme.cost * inputs.dimension < most_work
-            if not (inputs.statistics.bipartite and affordable):
+            if not affordable:
                 raise Unavailable
             scheme = spoil(scheme)
         tried.append(scheme.name)

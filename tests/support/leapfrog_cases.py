@@ -1,54 +1,76 @@
 """Checks of the leapfrog against the oracle, for the suite's own process and for others."""
 
 import numpy as np
+from mpi4py import MPI
 from oracle import Oracle
 from strategies import disordered
 
-from slepc_mbl.kernels.chain import cpu_leapfrog
-from slepc_mbl.kernels.chain.halves import Halves
-from slepc_mbl.kernels.chain.tables import Links
+from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.kernels.simd import register_bytes
 from slepc_mbl.kernels.updates import WaveStep
+from slepc_mbl.operators.spins import operator_of
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.parallel.waves import STATE, SUMS
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
 
 STEP, SHIFT = 0.15, 0.3
 
 
-def expected_steps(oracle, start, share, times, reach=0.0):
-    """The recurrence as the docs state it, with complex numbers and the oracle's matrix."""
-    d = oracle.sparse.diagonal() - SHIFT
+def expected_steps(oracle, start, share, times, reach=0.0, centre=0.0):
+    """The recurrence as the docs state it, with complex numbers and the oracle's matrix.
+
+    `start` has a row for each copy, and so has the result.
+    """
+    d, copies = oracle.sparse.diagonal() - SHIFT + centre, len(start)
     in_a = (oracle.spins[:, ::2] > 0).sum(axis=1) % 2 == 0
-    x, v = start.copy(), start.copy()
-    q = 1 / (1 + 1j * STEP * d / share) if share else 0 * d
-    mu, m, t0, d_on_a = (1 - share) / STEP, share / STEP, reach * STEP, d
+    q = 1 / (1 + 1j * STEP * d / (copies * share)) if share else 0 * d
+    mu, m, t0, bent_d = (1 - share) / STEP, share / STEP, reach * STEP, d
     if share:
-        mu = mu + 0.75 * t0**2 * (1 / STEP - STEP * d**2 / share)
+        mu += 0.75 * t0**2 * (1 / STEP * (copies == 1) - STEP * d**2 / (copies**2 * share))
     else:
-        d_on_a = d * (1 + t0**2 / 2)
+        bent_d = d * (1 + t0**2 / (2 * copies))
 
     def hop(vector):
-        return oracle.sparse @ vector - oracle.sparse.diagonal() * vector
+        return oracle.sparse @ vector - (oracle.sparse.diagonal() + centre) * vector
 
+    def update(x, v, other):
+        s = -2 * (hop(other) + 1j * (mu * x + m * q * v)) / (bent_d - 1j * mu - 1j * m * q)
+        return s - x, q * s + v - 2 * q * v
+
+    # The kernels keep the extra state's distance from the state, which starts at zero.
+    a, b, v, w = start[0], start[-1], start[0], start[-1]
     for _ in range(times):
-        s = -2 * (hop(x) + 1j * (mu * x + m * q * v)) / (d_on_a - 1j * mu - 1j * m * q)
-        x, v = np.where(in_a, s - x, x), q * s + v - 2 * q * v
-        x = np.where(in_a, x, -2 * (hop(x) + 1j * x / STEP) / (d - 1j / STEP) - x)
-    return x
+        a, v = update(a, v, b)
+        if copies == 2:
+            b, w = update(b, w, a)
+        else:
+            b = -2 * (hop(a) + 1j * b / STEP) / (d - 1j / STEP) - b
+    return np.array([a, b] if copies == 2 else [np.where(in_a, a, b)])
 
 
-def check_steps(chain, dtype, share, reach=0.0):
-    dtype, basis = np.dtype(dtype), chain.basis.segments
-    links = Links(basis, range(len(basis.high_words)), chain.boundary == "periodic")
-    halves = Halves(links, register_bytes() // dtype.itemsize)
-    rows = coefficients(LeapfrogSettings(STEP, share, dtype, reach, damping=0, window=1, noise=0))
-    steps = cpu_leapfrog.bind(halves, links.tables(chain), WaveStep(SHIFT, rows, dtype))
-    start = np.random.default_rng(0).normal(size=(2, chain.dimension))
-    state = np.zeros(halves.entries + halves.half_entries, dtype)
-    state[halves.places()] = start
-    steps(state, 0, 6)
-    expected = expected_steps(Oracle.of(chain), [1, 1j] @ start, share, 3, reach)
-    tolerance = 300 * np.finfo(dtype).eps
-    np.testing.assert_allclose([1, 1j] @ state[halves.places()], expected, rtol=0, atol=tolerance)
+def wave_step(operator, dtype, share, reach):
+    """And the number of copies."""
+    copies, dtype = 2 - operator.statistics.bipartite, np.dtype(dtype)
+    centre = 0.0 if copies == 1 or operator.matrix_free else 0.4
+    settings = LeapfrogSettings(STEP, share, dtype, reach, 0, 1, 0, copies=copies)
+    return WaveStep(SHIFT - centre, coefficients(settings), dtype, centre), copies
+
+
+def check_steps(chain, dtype, share, reach=0.0, comm=MPI.COMM_SELF):
+    operator, oracle = operator_of(chain, comm), Oracle.of(chain)
+    step, copies = wave_step(operator, dtype, share, reach)
+    waves, own = CPU.waves(operator, Meter(), step, 1, exactly=True), operator.layout.own
+    start = np.random.default_rng(0).normal(size=(waves.count, copies, 2, chain.dimension))
+    waves.put(STATE, start.reshape(-1, chain.dimension)[:, own])
+    waves.run(np.array([0, 0, 0, 0, 0, 0.5, 0.5]))
+    expected = [
+        expected_steps(oracle, [1, 1j] @ wave, share, 3, reach, step.centre) for wave in start
+    ]
+    for part, weight in ((STATE, 1), (SUMS, 0.5)):
+        found = [1, 1j] @ waves.get(part).reshape(waves.count, copies, 2, len(own))
+        tolerance = 300 * np.finfo(dtype).eps
+        np.testing.assert_allclose(found, weight * np.array(expected)[..., own], 0, tolerance)
+    waves.destroy()
 
 
 def check_narrow_registers():
@@ -56,6 +78,7 @@ def check_narrow_registers():
     for dtype in ("f4", "f8"):
         for share in (0, 0.2):
             check_steps(disordered(10), dtype, share)
+    check_steps(disordered(9), "f4", 0.2)
     print("steps match")
 
 

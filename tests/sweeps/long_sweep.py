@@ -10,19 +10,24 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import slepc_mbl
+from slepc_mbl.model.bonds import chain_bonds
 
 
 def random_problem(seed):
     random = np.random.default_rng([15, seed])
     L = random.choice([15, 16, 17], p=[0.4, 0.5, 0.1])
     h = random.choice([random.uniform(0.3, 10), 10 ** random.uniform(-1, 2)], p=[0.8, 0.2])
-    # An odd ring can't take the leapfrog.
-    boundary = "open" if random.uniform() < (0.8 if L % 2 else 0.3) else "periodic"
+    boundary = random.choice(["open", "periodic"], p=[0.3, 0.7])
     delta = random.choice([1.0, random.uniform(-3, 3)])
     sz = L % 2 / 2 - random.choice([0, 2], p=[0.7, 0.3])
-    nev = int(random.choice([50, 10 ** random.uniform(0, 2)]))
+    counts = [50, 10 ** random.uniform(0, 2), random.uniform(200, 600)]
+    nev = int(random.choice(counts, p=[0.45, 0.45, 0.1]))
     epsilon = random.choice([0.5, random.uniform(0.1, 0.9)])
-    return slepc_mbl.Chain(random.uniform(-h, h, L), boundary, delta, sz), nev, epsilon
+    fields, j2 = random.uniform(-h, h, L), random.uniform(-1, 1.5)
+    if L < 17 and random.uniform() < 0.25:
+        bonds = chain_bonds(int(L), boundary, delta, j2, delta)
+        return slepc_mbl.Chain(fields, sz=sz, couplings=bonds), nev, epsilon
+    return slepc_mbl.Chain(fields, boundary, delta, sz), nev, epsilon
 
 
 def _factorized(shifted):

@@ -60,14 +60,19 @@ def test_times_follow_the_machines_pace(solver, L):
 @pytest.mark.parametrize(
     ("options", "ranks"),
     [
-        ("-mbl_L 12,16 -mbl_solver chebyshev", 1),
-        slow("-mbl_L 16,18 -mbl_solver chebyshev -eps_tol 1e-5", 1),
-        slow("-mbl_L 16,18 -mbl_solver chebyshev -eps_tol 1e-5", 3),
-        slow("-mbl_L 14,16 -mbl_solver chebyshev -mbl_j2 1 -mbl_h 5", 1),
-        slow("-mbl_L 12,16 -mbl_h 100", 1),
+        ("-mbl_L 16 -mbl_solver chebyshev", 1),
+        slow("-mbl_L 18 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_h 10", 1),
+        slow("-mbl_L 18 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_h 10", 3),
+        slow("-mbl_L 17 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_h 10", 1),
+        slow("-mbl_L 16 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_h 10 -eps_nev 500", 1),
+        slow("-mbl_L 16 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_j2 1 -mbl_h 10", 1),
+        slow("-mbl_L 16 -mbl_h 100", 1),
     ],
 )
-def test_the_plan_covers_the_real_peak_without_doubling_it(options, ranks):
-    output = on_ranks("peak_memory.py", ranks, *options.split())
-    planned, without_compiler, peak = map(float, output.split()[-3:])
-    assert without_compiler / 2 < peak <= planned
+def test_the_plan_covers_the_real_peak_closely(options, ranks):
+    for _ in range(2):  # the first run may have had to compile
+        output = on_ranks("peak_memory.py", ranks, *options.split())
+        planned, peak = map(float, output.split()[-2:])
+        if peak <= planned:
+            break
+    assert peak <= planned < max(1.5 * peak, peak + 100e6)

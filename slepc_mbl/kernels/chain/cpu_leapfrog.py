@@ -12,9 +12,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from slepc_mbl.kernels.arrays import address, aligned_zeros
-from slepc_mbl.kernels.chain.halves import REGISTERS, Halves
-from slepc_mbl.kernels.chain.strip import Arguments, StripEmitter
+from slepc_mbl.kernels.arrays import add_scaled, address, aligned_copy, aligned_zeros
+from slepc_mbl.kernels.chain.halves import FIRST_LINE, LINE_COUNT, OWN, PAIRS, Halves, Shape
+from slepc_mbl.kernels.chain.panel import Arguments, PanelEmitter, scratch_size
 from slepc_mbl.kernels.chain.tables import Tables
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.updates import Coefficients, WaveStep
@@ -23,63 +23,84 @@ _EXTRA_MASS = Coefficients._fields.index("extra_mass")
 
 
 @intrinsic(prefer_literal=True)
-def _update_strip(_context: Any, low_bits: Any, itemsize: Any, width: Any, arguments: Any) -> Any:
-    shape = (low_bits, itemsize, width)
-    if not all(isinstance(each, types.IntegerLiteral) for each in shape):
+def _update_panel(
+    _context: Any, low_bits: Any, bipartite: Any, itemsize: Any, width: Any, arguments: Any
+) -> Any:
+    literals = (low_bits, bipartite, itemsize, width)
+    if not all(isinstance(each, types.Literal) for each in literals):
         return None
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        args = Arguments(*cgutils.unpack_tuple(builder, values[3]))
-        dtype = np.dtype(f"f{itemsize.literal_value}")
-        StripEmitter(builder, args, low_bits.literal_value, dtype, width.literal_value).emit()
+        args = Arguments(*cgutils.unpack_tuple(builder, values[-1]))
+        PanelEmitter(builder, args, Shape(*(each.literal_value for each in literals))).emit()
 
-    return types.void(*shape, arguments), generate
+    return types.void(*literals, arguments), generate
 
 
 @cache
-def _compiled(low_bits: int, itemsize: int, width: int) -> Callable[..., None]:
+def _compiled(shape: Shape) -> Callable[..., None]:
+    low_bits, bipartite, itemsize, width = map(int, shape)
+
     def steps(arguments: tuple[Any, ...]) -> None:
-        strips, low_diagonal, offsets, coefficients, flips, periodic = arguments[:6]
-        extra_start, state, first, count = arguments[6:]
-        for step in range(first, first + count):
+        panels, lines, low_diagonal, offsets, coefficients, scratch, periodic = arguments[:7]
+        extra_start, to_sums, extra_sums_start, state, sums, first, weights = arguments[7:]
+        for step, weight in enumerate(weights, first):
             half = step % 2
-            for row in range(half * strips.shape[1], (half + 1) * strips.shape[1]):
+            with_extra = coefficients[half, _EXTRA_MASS] != 0
+            for turn in range(panels.shape[1]):
+                # Each half starts where the other one ended, whose rows are still in the cache.
+                panel = panels.shape[1] - 1 - turn if half else turn
                 addresses = (
-                    address(strips) + row * strips.strides[1],
+                    address(panels) + half * panels.strides[0] + panel * panels.strides[1],
+                    address(lines) + half * lines.strides[0],
                     address(state),
                     address(state) + itemsize * extra_start,
                     address(low_diagonal),
-                    address(offsets) + itemsize * row,
+                    address(offsets) + half * offsets.strides[0],
                     address(coefficients) + half * coefficients.strides[0],
-                    address(flips),
+                    address(scratch),
+                    lines.strides[1],
+                    low_diagonal.strides[0],
                     periodic,
-                    coefficients[half, _EXTRA_MASS] != 0,
+                    with_extra,
                 )
-                _update_strip(low_bits, itemsize, width, addresses)
+                _update_panel(low_bits, bipartite, itemsize, width, addresses)
+                if weight:  # now, while the panel is in the cache
+                    row = panels[half, panel]
+                    own = 2 * width * np.int64(lines[half, row[FIRST_LINE], OWN])
+                    size, total = 2 * width * row[PAIRS] * row[LINE_COUNT], own + to_sums[half]
+                    add_scaled(sums[total:], weight, state[own : own + size])
+                    if with_extra:
+                        extra = state[extra_start + own :][:size]
+                        add_scaled(sums[extra_sums_start + total :], weight, extra)
 
-    steps.__qualname__ = f"leapfrog_{low_bits}_{itemsize}_{width}"  # Numba's cache goes by name
+    # Numba's cache goes by name.
+    steps.__qualname__ = f"leapfrog_{low_bits}_{bipartite}_{itemsize}_{width}"
     real = numba.from_dtype(np.dtype(f"f{itemsize}"))
-    tables = (types.int32[:, :, ::1], real[::1], real[:, ::1], real[:, ::1], real[::1])
-    arguments = (*tables, types.boolean, types.int64, real[::1], types.int64, types.int64)
+    tables = (*[types.int32[:, :, ::1]] * 2, *[real[:, ::1]] * 3, real[::1])
+    places, doubles = (types.int64, types.int64[::1], types.int64), types.float64[::1]
+    arguments = (*tables, types.boolean, *places, real[::1], doubles, types.int64, doubles)
     return compile_cached(steps, types.void(types.Tuple(arguments)))
 
 
-def bind(halves: Halves, tables: Tables, step: WaveStep) -> Callable[[np.ndarray, int, int], None]:
-    """`steps(state, first, count)`. Even steps update half 0, and odd ones half 1."""
-    shift, rows, dtype = step
-    offsets = np.outer([row.scale for row in rows], tables.segment_diagonal - shift)
-    padded = halves.low_diagonal(tables, dtype)
-    low_diagonal = aligned_zeros(len(padded), dtype)
-    low_diagonal[:] = padded
-    longest = int(halves.strips[:, :, REGISTERS].max(initial=1))
+def bind(halves: Halves, tables: Tables, step: WaveStep) -> Callable[..., None]:
+    """`steps(state, sums, first, weights)`. Even steps update half 0, and odd ones half 1.
+
+    Each adds to the sums with its weight. Those hold our own lines alone.
+    """
+    first, second = map(halves.owned_entries, (0, 1))
+    detunings, dtype = tables.segment_diagonal[halves.order] - step.shift, step.dtype
     fixed = (
-        halves.strips,
-        low_diagonal,
-        offsets.astype(dtype),
-        np.array(rows, dtype),
-        aligned_zeros(2 * halves.width * longest, dtype),
+        halves.panels,
+        halves.lines,
+        aligned_copy(halves.low_diagonal(tables), dtype),
+        np.outer([row.scale for row in step.halves], detunings).astype(dtype),
+        np.array(step.halves, dtype),
+        aligned_zeros(scratch_size(halves.shape), dtype),
         tables.periodic,
         halves.entries,
+        np.array([-first.start, first.stop - first.start - second.start]),
+        first.stop - first.start + second.stop - second.start,
     )
-    kernel = _compiled(tables.low_bits, dtype.itemsize, halves.width)
+    kernel = _compiled(halves.shape)
     return lambda *arguments: kernel(fixed + arguments)

@@ -1,105 +1,136 @@
-"""Where the leapfrog keeps each row of a chain whose bonds form a bipartite graph.
+"""Where the leapfrog keeps each row of a chain.
 
-Every flip changes the parity of the up spins on every other site, and so leads from one *half* of
-the rows to the other. The rows that a segment has in one half form a *strip*: their real parts,
-then their imaginary parts, each padded to whole registers. A state is one flat array, with the
-strips of half 0, those of half 1, and then the extra state of half 0.
+On an open chain or an even ring, every flip changes the parity of the up spins on every other
+site, and so leads from one *half* of the rows to the other. An odd ring has every row in both.
+
+The rows that a segment has in one half form a *line*: their real parts, then their imaginary parts,
+each padded to whole registers. Its low words are grouped by their two end spins, so that a bond
+which leaves the low sites adds whole groups. A state is one flat array, with the lines of half 0,
+those of half 1, and then their extra states.
 """
 
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from slepc_mbl.kernels.chain.tables import Links, Tables
 from slepc_mbl.model.basis import popcount
 
-EVERY_OTHER_SITE = 0x5555_5555_5555_5555
+_EVERY_OTHER_SITE = 0x5555_5555_5555_5555
+PADDING = -1
 
-# Columns of `Halves.strips`. OWN and those after it are the starts of strips, in registers.
-KIND, END_SPINS, REGISTERS, DIAGONAL, HIGH_COUNT, OWN, INNER, SPLIT, CLOSING, HIGH = range(10)
+# Columns of a table of lines. From OWN on: the starts of lines, in pairs of registers.
+END_SPINS, HIGH_COUNT, OWN, SPLIT, CLOSING, HIGH = range(6)
+# Columns of a table of panels. From INNER on: the same segments' lines in the other half.
+KIND, FIRST_LINE, LINE_COUNT, PAIRS, FIRST_PAIR, INNER_PAIRS, INNER = range(7)
 
 
-def kind_of(ups: int, parity: int) -> int:
-    """Strips of one kind have the same low words, and so share their code."""
-    return 2 * ups + parity
+def parity(words: np.ndarray, bipartite: bool) -> np.ndarray:
+    return popcount(words & _EVERY_OTHER_SITE) % 2 * bipartite
+
+
+class Shape(NamedTuple):
+    """All that a kernel's code depends on."""
+
+    low_bits: int
+    bipartite: bool
+    itemsize: int
+    width: int  # of a register, in numbers
+
+    @property
+    def height(self) -> int:
+        """The lines in a panel: their real and imaginary parts fill a register."""
+        return self.width // 2
+
+    def kind(self, words: np.ndarray) -> np.ndarray:
+        """Lines of one kind have the same low words, and so share their code."""
+        return 2 * popcount(words) + parity(words, self.bipartite)
+
+
+class Slots(NamedTuple):
+    words: list[np.ndarray]  # of a line of each kind, with its padding
+    of_word: np.ndarray  # each low word's place among those
 
 
 @cache
-def words_by_kind(low_bits: int) -> list[list[int]]:
-    kinds: list[list[int]] = [[] for _ in range(2 * low_bits + 2)]
-    for word in range(1 << low_bits):
-        kinds[kind_of(word.bit_count(), (word & EVERY_OTHER_SITE).bit_count() % 2)].append(word)
-    return kinds
+def slots_of(shape: Shape) -> Slots:
+    words, slots, kinds = np.arange(1 << shape.low_bits), np.empty(1 << shape.low_bits, int), []
+    by_ends = np.lexsort((words & 1, words >> (shape.low_bits - 1)))
+    for kind in range(2 * shape.low_bits + 2):
+        line = by_ends[shape.kind(by_ends) == kind]
+        slots[line] = np.arange(len(line))
+        kinds.append(np.pad(line, (0, -len(line) % shape.width), constant_values=PADDING))
+    return Slots(kinds, slots)
 
 
 class Halves:
     """The field-independent tables for one rank's segments. Places count in the whole state."""
 
-    def __init__(self, links: Links, width: int) -> None:
-        self._links, self.width = links, width
-        sector, words = links.sector, words_by_kind(links.sector.low_bits)
-        registers = np.array([-(-len(kind) // width) for kind in words])
-        high_parity = popcount(sector.high_words << sector.low_bits & EVERY_OTHER_SITE) % 2
-        kinds = 2 * (sector.up_spins - popcount(sector.high_words)) + (high_parity ^ [[0], [1]])
-        self._registers = registers[kinds]
-        ends = np.cumsum(2 * self._registers).reshape(2, -1)
-        self._starts = ends - 2 * self._registers
-        self.half_entries, self.entries = (width * int(end) for end in ends[:, -1])
+    def __init__(self, links: Links, shape: Shape, ranks: int = 1) -> None:
+        self._links, self.shape, self.pair = links, shape, 2 * shape.width
+        sector, words = links.sector, slots_of(shape).words
+        pairs = np.array([len(line) // shape.width for line in words])
+        first_pairs = np.cumsum(pairs) - pairs
+        high_parity = parity(sector.high_words << sector.low_bits, shape.bipartite)
+        ups = sector.up_spins - popcount(sector.high_words)
+        kinds = 2 * ups + (high_parity ^ [[0], [int(shape.bipartite)]])
+        self._pairs = pairs[kinds]
 
-        first_register = np.cumsum(registers) - registers
-        self._padded_words = width * int(registers.sum())
-        self._slots = np.empty(1 << sector.low_bits, dtype=np.int64)  # of a word in its strip
-        self._diagonal_places = np.empty_like(self._slots)
-        for kind, first in zip(words, first_register, strict=True):
-            self._slots[kind] = np.arange(len(kind))
-            self._diagonal_places[kind] = width * first + np.arange(len(kind))
+        # Each rank's lines are adjacent, in the order in which it steps them.
+        owners = np.repeat(np.arange(ranks), np.diff(sector.split(ranks)))
+        order = np.lexsort((kinds[0], owners))
+        self._starts = np.empty_like(self._pairs)
+        ends = np.cumsum(self._pairs[:, order]).reshape(2, -1)
+        self._starts[:, order] = ends - self._pairs[:, order]
+        self.half_entries, self.entries = (self.pair * int(end) for end in ends[:, -1])
 
-        owned, halves = links.owned, []
+        self.order = order[links.owned] - links.owned[:1]  # of our segments
+        segments = links.owned[self.order]
+        runs = np.split(np.arange(len(segments)), np.flatnonzero(np.diff(kinds[0, segments])) + 1)
+        spans = [
+            run[at:][: shape.height] for run in runs for at in range(0, len(run), shape.height)
+        ]
+        members = np.array([np.resize(span, shape.height) for span in spans], int)
+        members = members.reshape(-1, shape.height)
+        lines, panels = [], []
         for half in (0, 1):
-            kind = kinds[half, owned]
-            diagonal = links.end_spins * registers.sum() + first_register[kind]
-            columns = (kind, links.end_spins, registers[kind], diagonal, links.high_count)
-            own, inner = self._starts[half, owned], self._starts[1 - half, owned]
-            sources = self._starts[1 - half, links.partners]  # a missing partner is never read
-            halves.append(np.column_stack((*columns, own, inner, sources)))
-        self.strips = np.ascontiguousarray(halves, dtype=np.int32)
-
-    def spans(self, half: int, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first entries of these segments' strips, and their lengths."""
-        return (
-            self.width * self._starts[half, segments],
-            2 * self.width * self._registers[half, segments],
-        )
+            own, other = self._starts[half], self._starts[1 - half]
+            columns = (links.end_spins, links.high_count, own[links.owned], other[links.partners])
+            lines.append(np.column_stack(columns)[self.order])  # a missing partner is never read
+            kind, counts = kinds[half, segments[members[:, 0]]], list(map(len, spans))
+            sizes = pairs[kind], first_pairs[kind], pairs[kind ^ shape.bipartite]
+            inner = other[segments[members]]
+            panels.append(np.column_stack((kind, members[:, 0], counts, *sizes, inner)))
+        self.lines, self.panels = (np.array(each, np.int32, order="C") for each in (lines, panels))
 
     def owned_entries(self, half: int) -> slice:
-        starts, lengths = self.spans(half, self._links.owned)
-        first = int(starts[0]) if len(starts) else 0
-        return slice(first, first + int(lengths.sum()))
+        starts, pairs = (each[half, self._links.owned] for each in (self._starts, self._pairs))
+        first = self.pair * int(starts.min()) if len(starts) else 0
+        return slice(first, first + self.pair * int(pairs.sum()))
 
     def reads(self, half: int) -> tuple[np.ndarray, np.ndarray]:
-        """The registers that we read from other ranks: counted in the half, and in the state."""
-        starts, lengths = (
-            each // self.width for each in self.spans(half, self._links.halo_segments)
-        )
-        places = np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(
-            lengths.sum()
-        )
-        return places - half * self.half_entries // self.width, places
+        """The pairs that we read from other ranks: counted in the half, and in the state."""
+        remote = self._links.halo_segments
+        starts, pairs = self._starts[half, remote], self._pairs[half, remote]
+        places = np.repeat(starts - np.cumsum(pairs) + pairs, pairs) + np.arange(pairs.sum())
+        return places - half * self.half_entries // self.pair, places
 
     def places(self) -> np.ndarray:
-        """Of the real and the imaginary part of each of this rank's rows."""
-        sector = self._links.sector
+        """Of the real and the imaginary part of each of this rank's rows, for each copy of it."""
+        sector, shape = self._links.sector, self.shape
         segment, position = sector.rows_of(self._links.owned)
         low = sector.low_words[sector.first_low_word[segment] + position]
-        half = (
-            popcount((sector.high_words[segment] << sector.low_bits | low) & EVERY_OTHER_SITE) % 2
-        )
-        real = self.width * self._starts[half, segment] + self._slots[low]
-        return np.array([real, real + self.width * self._registers[half, segment]])
+        half = parity(sector.high_words[segment] << sector.low_bits | low, shape.bipartite)
+        places = []
+        for copy in (half,) if shape.bipartite else (half, half + 1):
+            real = self.pair * self._starts[copy, segment] + slots_of(shape).of_word[low]
+            places += [real, real + shape.width * self._pairs[copy, segment]]
+        return np.array(places)
 
-    def low_diagonal(self, tables: Tables, dtype: np.dtype) -> np.ndarray:
-        padded = np.zeros((4, self._padded_words), dtype)
-        padded[:, self._diagonal_places[tables.low_words]] = tables.low_diagonal
-        return padded.ravel()
+    def low_diagonal(self, tables: Tables) -> np.ndarray:
+        """For each value of END_SPINS, at the slots of all kinds. Padding gets any value."""
+        words = np.concatenate(slots_of(self.shape).words)
+        return tables.low_diagonal[:, np.argsort(tables.low_words)[words]]

@@ -1,9 +1,13 @@
-"""One entry of H·x, in plain Python that Numba compiles for both the CPU and CUDA."""
+"""One entry of H·x, in plain Python that Numba compiles for both the CPU and CUDA.
+
+Rows and words are cut to 32 bits without a sign. That halves a GPU's work on them, and spares it
+Numba's checks for negative indices. No GPU has the memory for more rows.
+"""
 
 from typing import Any
 
 from numba.extending import register_jitable
-from numpy import float32, ndarray
+from numpy import ndarray, uint32
 
 from slepc_mbl.kernels.chain.tables import (
     CLOSING,
@@ -17,8 +21,24 @@ from slepc_mbl.kernels.chain.tables import (
 
 
 @register_jitable
+def _with_row(sums: Any, x: ndarray, lanes: int, row: int, picks: tuple[int, int]) -> Any:
+    first = uint32(row) * lanes
+    return sums[0] + x[first + picks[0]], sums[1] + x[first + picks[1]]
+
+
+@register_jitable
+def _with_source(
+    sums: Any, x: ndarray, halo: ndarray, lanes: int, row: int, picks: tuple[int, int]
+) -> Any:
+    rows = uint32(x.size // lanes)
+    if uint32(row) < rows:
+        return _with_row(sums, x, lanes, row, picks)
+    return _with_row(sums, halo, lanes, row - rows, picks)
+
+
+@register_jitable
 def sum_flips(
-    segments: ndarray,
+    segment: ndarray,
     low_words: ndarray,
     low_rank: ndarray,
     low_bits: int,
@@ -26,31 +46,36 @@ def sum_flips(
     x: ndarray,
     halo: ndarray,
     lanes: int,
-    segment: int,
     position: int,
-    lane: int,
+    picks: tuple[int, int],
 ) -> Any:
-    """Of the entries of x, real or complex, that one flip leads to from a row."""
-    start, ends = segments[segment, START], segments[segment, END_SPINS]
-    word = low_words[segments[segment, FIRST_WORD] + position]
-    flips = float32(0)  # the narrowest type, so the sum takes that of x
-    for bond in range(low_bits - 1):
-        if (word >> bond ^ word >> (bond + 1)) & 1:
-            flips += x[(start + low_rank[word ^ (3 << bond)]) * lanes + lane]
-    for column in range(SPLIT, HIGH + segments[segment, HIGH_COUNT]):
-        if column == SPLIT:
-            if not (word >> (low_bits - 1) ^ ends) & 1:
-                continue
-            partner = low_rank[word ^ (1 << (low_bits - 1))]
-        elif column == CLOSING:
-            if not (periodic and (word ^ ends >> 1) & 1):
-                continue
-            partner = low_rank[word ^ 1]
-        else:
-            partner = position
-        source = (segments[segment, column] + partner) * lanes + lane
-        flips += x[source] if source < x.size else halo[source - x.size]
-    return flips
+    """Of the entries of x, real or complex, that one flip leads to from a row of a segment.
+
+    It gives the sums of two lanes, which share the work on the indices.
+    """
+    start, ends = segment[START], segment[END_SPINS]
+    word = uint32(low_words[uint32(segment[FIRST_WORD] + position)])
+    walls, top = uint32(word ^ word >> 1), low_bits - 1
+    sums = x.dtype.type(0), x.dtype.type(0)
+    for bond in range(top):
+        if uint32(walls & 1 << bond):
+            sums = _with_row(sums, x, lanes, start + low_rank[uint32(word ^ 3 << bond)], picks)
+    if uint32(word >> top ^ ends) & 1:
+        source = segment[SPLIT] + low_rank[uint32(word ^ 1 << top)]
+        sums = _with_source(sums, x, halo, lanes, source, picks)
+    if periodic and uint32(word ^ ends >> 1) & 1:
+        source = segment[CLOSING] + low_rank[uint32(word ^ 1)]
+        sums = _with_source(sums, x, halo, lanes, source, picks)
+    column, stop = uint32(HIGH), uint32(HIGH + segment[HIGH_COUNT])
+    while column < stop:
+        sums = _with_source(sums, x, halo, lanes, segment[column] + position, picks)
+        column = uint32(column + 1)
+    return sums
+
+
+@register_jitable
+def low_energy(segment: ndarray, low_diagonal: ndarray, position: int) -> float:
+    return low_diagonal[uint32(segment[END_SPINS]), uint32(segment[FIRST_WORD] + position)]
 
 
 @register_jitable
@@ -71,18 +96,16 @@ def step_entry(
     subtract: bool,
     weight: float,
     lanes: int,
-    segment: int,
+    number: int,
     entry: int,
 ) -> None:
     """out ← scale (H − shift) x − [subtract] out + weight extra, at one entry of a segment."""
-    position = entry // lanes
-    lane = entry - position * lanes
-    ends, low_index = segments[segment, END_SPINS], segments[segment, FIRST_WORD] + position
-    flips = sum_flips(
-        segments, low_words, low_rank, low_bits, periodic, x, halo, lanes, segment, position, lane
+    segment, position, lane = segments[number], uint32(entry // lanes), uint32(entry % lanes)
+    flips, _ = sum_flips(
+        segment, low_words, low_rank, low_bits, periodic, x, halo, lanes, position, (lane, lane)
     )
-    own = segments[segment, START] * lanes + entry
-    diagonal = low_diagonal[ends, low_index] + (segment_diagonal[segment] - shift)
+    own = uint32(segment[START] + position) * lanes + lane
+    diagonal = low_energy(segment, low_diagonal, position) + (segment_diagonal[number] - shift)
     value = scale * (0.5 * flips + diagonal * x[own])
     if subtract:
         value -= out[own]

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from slepc_mbl.kernels.simd import INT, Registers, Total, integer_at, moved
+from slepc_mbl.kernels.simd import INT, Registers, Total, both_cases, integer_at, moved
 
 TILE_BITS = 7
 _ACCUMULATORS = {4: 12, 8: 24}  # by width: of the 16 registers of AVX2, or the 32 of AVX-512
@@ -151,23 +151,19 @@ class _Piece:
             self._add_exchange(self._has(args.ends, INT(2)), args.closing, above, 0)
 
     def _add_exchange(self, outside_is_up: Any, segment: Any, above: Any, site: int) -> None:
-        with self.builder.if_else(outside_is_up) as branches:
-            for branch, ups in zip(branches, (self.ups + 1, self.ups - 1), strict=True):
-                with branch:
-                    if 0 <= ups <= TILE_BITS:
-                        word = self.builder.or_(above, INT(_PATTERNS[ups][0]))
-                        self._add_permuted(self._tile_address(segment, word), ups, [1 << site])
+        for gains in both_cases(self.builder, outside_is_up):
+            if 0 <= (ups := self.ups + (1 if gains else -1)) <= TILE_BITS:
+                word = self.builder.or_(above, INT(_PATTERNS[ups][0]))
+                self._add_permuted(self._tile_address(segment, word), ups, [1 << site])
 
     def _store(self) -> None:
         builder, args = self.builder, self.args
         half_scale = builder.fmul(args.scale, args.scale.type(0.5))
         out = self._row_address(args.out, args.position)
-        with builder.if_else(args.subtract) as branches:
-            for branch, subtract in zip(branches, (True, False), strict=True):
-                with branch:
-                    for start, total in self.sums.items():
-                        value = total.get() * total.registers.splat(half_scale)
-                        total.set(value - total.registers.load(out, start) if subtract else value)
+        for subtract in both_cases(builder, args.subtract):
+            for start, total in self.sums.items():
+                value = total.get() * total.registers.splat(half_scale)
+                total.set(value - total.registers.load(out, start) if subtract else value)
         with builder.if_then(builder.fcmp_ordered("!=", args.weight, args.weight.type(0))):
             extra = self._row_address(args.extra, args.position)
             for start, total in self.sums.items():

@@ -1,7 +1,7 @@
 """A CUDA kernel together with its tables, before anything is on the device.
 
 Threads stride over their tasks, so any grid gives the same result. Each entry has one writer, so
-there are no atomics. All indices have 64 bits.
+there are no atomics.
 """
 
 from __future__ import annotations
@@ -38,9 +38,11 @@ def grid_for(tasks: int) -> tuple[int, int]:
     return grid_of(-(-tasks // _MAX_THREADS), tasks)
 
 
-def step_plan(kernel: Any, grid: tuple[int, int], tables: tuple[Any, ...]) -> Plan:
+def step_plan(
+    kernel: Any, grid: tuple[int, int], tables: tuple[Any, ...], dtype: np.dtype = DOUBLES
+) -> Plan:
     """For x, its halo, out and extra; and the fields of a `Step`."""
-    return Plan(kernel, grid, tables, (DOUBLES,) * 4, (float, float, bool, float))
+    return Plan(kernel, grid, tables, (dtype,) * 4, (float, float, bool, float))
 
 
 @cuda.jit(device=True, inline="always")
@@ -59,17 +61,22 @@ def leapfrog_plan(
 ) -> Plan:
     """For the state, its halo, the extra state and the sums of both; then `moves` and a weight.
 
-    A state is complex, with the waves of a row side by side. A launch updates one half, and adds
-    the new values to the sums, which saves a pass through the memory. Unless it `moves`, it only
-    adds to the sums.
+    A state is complex, with the waves of a row side by side, and the copies of each wave too. A
+    launch updates one half, and adds the new values to the sums, which saves a pass through the
+    memory. Unless it `moves`, it only adds to the sums.
     """
     state, sums = np.result_type(dtype, np.complex64), np.dtype(complex)
     return Plan(kernel, grid, tables, (state, state, state, sums, sums), (bool, float))
 
 
 @cuda.jit(device=True, inline="always")
+def coefficients_in(table: Any) -> Coefficients:
+    return Coefficients(table[0], table[1], table[2], table[3], table[4])
+
+
+@cuda.jit(device=True, inline="always")
 def update_entry(
-    coefficients: Any,
+    row: Coefficients,
     state: Any,
     extra: Any,
     sums: Any,
@@ -81,9 +88,6 @@ def update_entry(
     offset: float,
 ) -> None:
     """`offset` is H_ii − σ."""
-    row = Coefficients(
-        coefficients[0], coefficients[1], coefficients[2], coefficients[3], coefficients[4]
-    )
     before, pull, detuning = state[own], (flips.real, flips.imag), row.scale * offset
     if not moves:
         after = np.float64(before.real), np.float64(before.imag)

@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.simd import Register, Registers, moved
+from slepc_mbl.kernels.simd import Register, Registers, both_cases, moved
 from slepc_mbl.kernels.stored.groups import GROUP, StoredTables, to_whole_groups
 from slepc_mbl.kernels.stored.sums import (
     MATRIX_ARGUMENTS,
@@ -61,12 +61,9 @@ def _emit_loop(loop: GroupLoop, arguments: list[Any], subtracts: bool, adds: boo
 def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:
     builder, (subtract, weight) = loop.builder, arguments[-2:]
     has_weight = builder.fcmp_ordered("!=", weight, weight.type(0))
-    with builder.if_else(subtract) as by_subtract:
-        for outer, subtracts in zip(by_subtract, (True, False), strict=True):
-            with outer, builder.if_else(has_weight) as by_weight:
-                for inner, adds in zip(by_weight, (True, False), strict=True):
-                    with inner:
-                        _emit_loop(loop, arguments, subtracts, adds)
+    for subtracts in both_cases(builder, subtract):
+        for adds in both_cases(builder, has_weight):
+            _emit_loop(loop, arguments, subtracts, adds)
 
 
 @intrinsic(prefer_literal=True)

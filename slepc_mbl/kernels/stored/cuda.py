@@ -10,6 +10,7 @@ from numba import cuda
 
 from slepc_mbl.kernels.cuda.plan import (
     Plan,
+    coefficients_in,
     first_task,
     grid_for,
     leapfrog_plan,
@@ -71,7 +72,9 @@ def _step_kernel(lanes: int) -> Any:
 
 
 @cache
-def _leapfrog_kernel(waves: int) -> Any:
+def _leapfrog_kernel(waves: int, copies: int) -> Any:
+    lanes = waves * copies
+
     @cuda.jit
     def leapfrog(
         starts: Any,
@@ -82,6 +85,8 @@ def _leapfrog_kernel(waves: int) -> Any:
         values: Any,
         members: Any,
         offsets: Any,
+        centre: float,
+        copy: bool,
         coefficients: Any,
         state: Any,
         halo: Any,
@@ -93,13 +98,13 @@ def _leapfrog_kernel(waves: int) -> Any:
     ) -> None:
         matrix, task = (starts, run_columns, run_codes, columns, codes, values), first_task()
         while task < members.size * waves:
-            member, wave = task // waves, task % waves
-            row = members[member]
-            flips = _hop(matrix, halo, row, waves, wave)
+            member, lane = task // waves, task % waves * copies + copy
+            row, other = members[member], lane ^ copies - 1
+            flips = _hop(matrix, halo, row, lanes, other) - 2 * centre * state[row * lanes + other]
             # fmt: off
             update_entry(
-                coefficients, state, extra, sums, extra_sums, moves, weight,
-                row * waves + wave, flips, offsets[member],
+                coefficients_in(coefficients), state, extra, sums, extra_sums, moves, weight,
+                row * lanes + lane, flips, offsets[member],
             )
             # fmt: on
             task += task_stride()
@@ -117,9 +122,10 @@ def plan_step(tables: StoredTables, lanes: int) -> Plan:
 
 
 def plan_leapfrog(
-    tables: StoredTables, members: np.ndarray, half: int, step: WaveStep, waves: int
+    tables: StoredTables, members: np.ndarray, half: int, step: WaveStep, waves: int, copies: int
 ) -> Plan:
     """`members` are the rows of the half that it updates."""
     offsets, row = tables.diagonal[members] - step.shift, np.array(step.halves[half], float)
-    fixed = (*_matrix(tables, 2.0), members, offsets, row)
-    return leapfrog_plan(_leapfrog_kernel(waves), grid_for(len(members) * waves), fixed, step.dtype)
+    fixed = (*_matrix(tables, 2.0), members, offsets, float(step.centre), bool(half % copies), row)
+    grid = grid_for(len(members) * waves)
+    return leapfrog_plan(_leapfrog_kernel(waves, copies), grid, fixed, step.dtype)

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.request import DEFAULT_TOL
-from slepc_mbl.solvers.block.band import Band, bands
-from slepc_mbl.solvers.block.chebyshev import widest_spare
-from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs
-from slepc_mbl.solvers.block.schemes import SCHEMES, basis_size, choose_scheme, goal_for
+from slepc_mbl.solvers.block.band import Band, find_band
+from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs, spare_levels
+from slepc_mbl.solvers.block.schemes import SCHEMES, choose_scheme, columns_for, goal_for
 from slepc_mbl.solvers.block.search import Search, UnstableError
 from slepc_mbl.solvers.checkpoints import Checkpoint
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, SCRATCH_COLUMNS
+from slepc_mbl.solvers.sizing import GUARD_LEVELS
 
 _WIDENINGS_FOR_ACCURACY = 2
 _INEXACT_ATTEMPTS = 3  # then the exact recurrence takes over
@@ -28,6 +26,7 @@ def scheme_inputs(problem: Problem, band: Band) -> SchemeInputs:
         problem.statistics,
         problem.layout.dimension,
         problem.nev,
+        spare_levels(problem.layout.dimension, problem.request),
         problem.sigma,
         band.density / band.slope,
         band.reach,
@@ -49,15 +48,15 @@ class _Demands:
 class _Attempts:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._spare = widest_spare(problem.layout.dimension, problem.nev)
+        self._spare = spare_levels(problem.layout.dimension, problem.request)
         self._demands = _Demands(problem.nev + GUARD_LEVELS)
-        self._band_with: Callable[[float], Band] | None = None
+        self._band: Band | None = None
 
     def _plan(self) -> tuple[Scheme, Band]:
         problem, demands = self._problem, self._demands
-        if self._band_with is None:
-            self._band_with = bands(problem, problem.device_blocks, demands.wanted, self._spare)
-        inputs = scheme_inputs(problem, self._band_with(self._spare))
+        if self._band is None:
+            self._band = find_band(problem, demands.wanted, self._spare)
+        inputs = scheme_inputs(problem, self._band)
         if demands.goal == math.inf:
             demands.goal = demands.limit = goal_for(inputs, problem.request)
         limit = demands.limit if demands.inexact_attempts < _INEXACT_ATTEMPTS else 0.0
@@ -66,7 +65,7 @@ class _Attempts:
             demands.inexact_attempts += 1
         else:  # it costs no more
             demands.goal = min(demands.goal, max(DEFAULT_TOL, 100 * problem.spectrum.rounding))
-        return scheme, self._band_with(scheme.spare_levels)
+        return scheme, self._band
 
     def _widen(self) -> None:
         if self._demands.wanted > 2 * self._problem.layout.dimension:
@@ -75,7 +74,7 @@ class _Attempts:
                 "Try -mbl_solver sinvert."
             )
         self._demands.wanted = 2 * self._demands.wanted + int(self._spare / 2)
-        self._band_with = None
+        self._band = None
 
     def _accepted(self, scheme: Scheme, search: Search) -> Eigenpairs | None:
         """Or else, the next attempt will differ."""
@@ -111,7 +110,7 @@ class _Attempts:
             scheme = SCHEMES[saved.facts["kind"]].restored(saved.facts["scheme"])
             band = Band(*saved.facts["band"])
         mark = problem.mark()
-        capacity = SCRATCH_COLUMNS + basis_size(problem.layout.dimension, self._demands.wanted)
+        capacity = columns_for(band.levels, problem.nev)
         columns = problem.own(problem.basis_device.columns(problem.device_blocks, capacity))
         recurrence = problem.own(scheme.start(problem, band, starts))
         facts: dict[str, Any] = {

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from slepc_mbl.parallel.blocks import Blocks
 from slepc_mbl.solvers.problem import Problem
 
 _SETTLED = 0.2  # relative change of the band, when the resolution doubles
-_WIDTHS = np.geomspace(1e-9, 4, 2000)  # the angles on which counts of levels are inverted
+_WIDTHS = np.geomspace(1e-9, 4, 600)  # the angles on which counts of levels are inverted
 
 
 class Band(NamedTuple):
@@ -36,6 +35,11 @@ class Band(NamedTuple):
     def stride(self, stretch: float) -> float:
         """Chebyshev steps between snapshots that, stretched by 1, just tell its levels apart."""
         return stretch * 2 * np.pi * self.density / self.levels
+
+
+def most_snapshots(levels: float) -> int:
+    """For a band of that many levels, unless some are degenerate. As a rule it takes one each."""
+    return int(1.2 * levels) + 10 * LANES
 
 
 def _moments(problem: Problem, blocks: Blocks) -> Iterator[float]:
@@ -93,24 +97,21 @@ def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -
     )
 
 
-def bands(problem: Problem, blocks: Blocks, wanted: float, spare: float) -> Callable[[float], Band]:
-    """Bands with about `wanted` levels in their window, by the number of levels around them.
+def find_band(problem: Problem, wanted: float, spare: float) -> Band:
+    """With about `wanted` levels in its window, and `spare` ones around them."""
+    stream = _moments(problem, problem.device_blocks)
+    moments = [next(stream) for _ in range(max(64, problem.layout.dimension // 200))]
 
-    The density of states is resolved well enough for about `spare` of those.
-    """
-    stream = _moments(problem, blocks)
-    moments = [next(stream) for _ in range(max(128, problem.layout.dimension // 200))]
-    coarse = _band(problem, moments[: len(moments) // 2], wanted, spare)
+    def band_from(some: list[float]) -> Band:
+        return problem.layout.compute_on_root(lambda: _band(problem, some, wanted, spare))
 
-    @cache
-    def band_with(spare: float) -> Band:
-        return problem.layout.compute_on_root(partial(_band, problem, moments, wanted, spare))
-
+    coarse = band_from(moments[: len(moments) // 2])
     while True:
-        fine = band_with(spare)
-        settled = problem.layout.comm.bcast(abs(coarse.skirt / fine.skirt - 1) < _SETTLED)
-        if settled or len(moments) > problem.layout.dimension / 8:
-            return band_with
+        fine = band_from(moments)
+        if (
+            abs(coarse.skirt / fine.skirt - 1) < _SETTLED
+            or len(moments) > problem.layout.dimension / 8
+        ):
+            return fine
         moments += [next(stream) for _ in moments]
-        band_with.cache_clear()
         coarse = fine

@@ -15,30 +15,32 @@ import numpy as np
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.solvers.block.band import Band
-from slepc_mbl.solvers.block.recurrence import SchemeInputs, spare_levels, steps_between_pauses
+from slepc_mbl.solvers.block.recurrence import LOOSE, MANY_PAIRS, SchemeInputs, steps_between_pauses
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Problem
 
-_DAMPING = 29.0
+_FULL_DAMPING = 29.0  # the filter then leaks about as much as rounding adds
+_LEAK_GAIN = 1e3  # from that leak, times the scale of the energies, to a safe bound on a residual
 _STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
-
-
-def widest_spare(dimension: int, nev: int) -> float:
-    """No other scheme takes a wider band."""
-    return spare_levels(dimension, nev, filter_weight=1000, most=250)
 
 
 class ChebyshevScheme(NamedTuple):
     cost: float
-    spare_levels: float
+
+    damping: float  # the filter's, as a natural logarithm
+    error: float
     name: str = "chebyshev, double"
-    error: float = 0.0
 
     @classmethod
-    def offers(cls, inputs: SchemeInputs, limit: float) -> list[ChebyshevScheme]:
-        spare = widest_spare(inputs.dimension, inputs.nev)
-        filtering = LANES * _DAMPING / (0.7 * spare)
-        return [cls((filtering + 1.2 * math.pi) * inputs.density * inputs.slope, spare)]
+    def offers(cls, inputs: SchemeInputs, limit: float) -> Iterator[ChebyshevScheme]:
+        """The exact one, and one with a shorter filter."""
+        errors = {_FULL_DAMPING: 0.0}
+        if limit >= LOOSE and inputs.nev < MANY_PAIRS:
+            errors[math.log(_LEAK_GAIN * max(1.0, inputs.energy_scale) / limit)] = limit
+        for damping, error in errors.items():
+            filtering = LANES * damping / (0.7 * inputs.spare)
+            cost = (filtering + 1.2 * math.pi) * inputs.density * inputs.slope
+            yield cls(cost, damping, error)
 
     def facts(self) -> dict[str, Any]:
         return self._asdict()
@@ -48,16 +50,16 @@ class ChebyshevScheme(NamedTuple):
         return cls(**facts)
 
     def start(self, problem: Problem, band: Band, starts: int = 0) -> Chebyshev:
-        return Chebyshev(problem, band)
+        return Chebyshev(problem, band, self)
 
 
 class Chebyshev:
     starts = LANES
-    noise = 0.0
 
-    def __init__(self, problem: Problem, band: Band) -> None:
+    def __init__(self, problem: Problem, band: Band, scheme: ChebyshevScheme) -> None:
+        self.noise = scheme.error / 10
         self._problem, self._blocks = problem, problem.device_blocks
-        self._filter = BandFilter(problem.spectrum, band.low, band.high, band.skirt, _DAMPING)
+        self._filter = BandFilter(problem.spectrum, band.low, band.high, band.skirt, scheme.damping)
         self._stride = max(2, int(band.stride(_STRIDE_STRETCH)))
         self._previous, self._current = self._blocks.work[-2:]
         self._at_once = steps_between_pauses(problem, LANES)

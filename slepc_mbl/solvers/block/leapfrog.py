@@ -2,7 +2,7 @@
 
 A level at λ from the target turns by the angle θ in each step, where tan θ = λτ. Times here count
 in double steps, so its phase is 2θ for each. docs/methods.md has the formulas for the errors and
-costs. The factors in them were fitted to chains of 12 to 18 sites.
+costs. The factors in them come from chains of 12 to 20 sites.
 """
 
 from __future__ import annotations
@@ -15,12 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slepc_mbl.kernels.simd import register_bytes
-from slepc_mbl.kernels.stored.cpu_leapfrog import WAVES
+from slepc_mbl.kernels.stored.cpu_leapfrog import waves_in_a_row
 from slepc_mbl.kernels.updates import LANES, Coefficients, WaveStep
 from slepc_mbl.parallel.blocks import Block
-from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS, fewest_waves
+from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS
 from slepc_mbl.solvers.block.band import Band
-from slepc_mbl.solvers.block.recurrence import SchemeInputs, spare_levels, steps_between_pauses
+from slepc_mbl.solvers.block.recurrence import (
+    MANY_PAIRS,
+    SchemeInputs,
+    steps_between_pauses,
+)
 from slepc_mbl.solvers.problem import Problem
 
 _STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
@@ -33,7 +37,12 @@ _SINGLE_DAMPING = 17.0  # the filter then leaks about as much as rounding adds
 _NOISE_GAIN = 200.0  # from a snapshot's noise to a residual; more costs longer windows
 _DOUBLE_WINDOW = 12  # it removes the filter's distant leaks, which weigh most in a residual
 _RISK = 1.15  # for restarts and the model's own error, so that a close call goes to Chebyshev
-_CALL_ROWS = 10_000  # a sum's calls from Python take as long as this many rows do
+
+_SUM_TIME = 0.3  # of adding a state to its sums, relative to a Chebyshev product
+_SNAPSHOT_ROWS = 30_000  # a snapshot's calls from Python take as long as this many rows do
+# Over consecutive steps, by the number of copies. Half 1 at a time is the mean of its values around
+# it. Two copies also have the modes of D − T, which change sign each step and cancel here.
+_JOINING_WEIGHTS = {1: [0.5, 1, 0.5], 2: [math.comb(8, k) / 256 for k in range(9)]}
 
 
 class LeapfrogSettings(NamedTuple):
@@ -44,22 +53,29 @@ class LeapfrogSettings(NamedTuple):
     damping: float  # the filter's, as a natural logarithm
     window: int  # times over which each snapshot is averaged
     noise: float
+    waves: int = 1  # at least
+    copies: int = 1  # of each row: 2 where the matrix is not bipartite
+    centre: float = 0.0  # of the hopping's levels; it is moved into the diagonal
 
 
 def coefficients(settings: LeapfrogSettings) -> tuple[Coefficients, Coefficients]:
-    """For each half. Half 0 is bent so that its error changes sign inside the window."""
+    """For each half. They are bent so that the error changes sign inside the window.
+
+    Half 0 alone makes up for the error, unless both hold every row. Then they must be alike, or
+    they would mix in the modes of D − T.
+    """
     tau, kappa, edge = settings.step, settings.extra_share, (settings.reach * settings.step) ** 2
-    plain = Coefficients(scale=2.0, mass=2 / tau)
-    if not kappa:
-        return plain._replace(scale=2 + edge), plain
-    with_extra = Coefficients(
-        scale=2.0,
-        mass=2 * (1 - kappa + 0.75 * edge) / tau,
-        mass_bend=-1.5 * edge * kappa / tau,
-        extra_mass=2 * kappa / tau,
-        extra_lag=tau / (2 * kappa),
-    )
-    return with_extra, plain
+    plain, copies = Coefficients(scale=2.0, mass=2 / tau), settings.copies
+    bent = plain._replace(scale=2 + edge / copies)
+    if kappa:
+        bent = Coefficients(
+            scale=2.0,
+            mass=2 * (1 - kappa + 0.75 * edge * (copies == 1)) / tau,
+            mass_bend=-1.5 * edge * kappa / tau,
+            extra_mass=2 * kappa / tau,
+            extra_lag=tau / (2 * kappa * copies),
+        )
+    return bent, plain if copies == 1 else bent
 
 
 def _low_pass(half_length: int, box: float, damping: float) -> np.ndarray:
@@ -91,9 +107,12 @@ class Leapfrog:
         self, problem: Problem, band: Band, settings: LeapfrogSettings, starts: int
     ) -> None:
         self._problem, self._step, self.noise = problem, settings.step, settings.noise
-        step = WaveStep(problem.sigma, coefficients(settings), settings.dtype)
-        self._waves = problem.device.waves(problem.operator, problem.meter, step, starts // 2)
-        self._parts = {STATE: SUMS} | ({EXTRA: EXTRA_SUMS} if step.has_extra else {})
+        shift, self._copies = problem.sigma - settings.centre, settings.copies
+        step = WaveStep(shift, coefficients(settings), settings.dtype, settings.centre)
+        self._waves = problem.device.waves(
+            problem.operator, problem.meter, step, starts // 2 or settings.waves, exactly=starts > 0
+        )
+        self._parts = {STATE: SUMS} | ({EXTRA: EXTRA_SUMS} if step.extra_states else {})
         self.starts = 2 * self._waves.count
         spectrum = problem.spectrum
         ends = spectrum.centre + spectrum.radius * np.cos([band.low, band.high])
@@ -103,8 +122,10 @@ class Leapfrog:
         self._stride = max(1, int(band.stride(_STRIDE_STRETCH) / (2 * self._step * band.slope)))
         window = np.kaiser(min(settings.window, self._stride), _WINDOW_DAMPING)
         self._window = window / window.sum()
+        by_step = np.kron(self._window, [1, 0])[:-1]
+        self._snapshot_weights = np.convolve(by_step, _JOINING_WEIGHTS[self._copies])
         self._vectors = self._partial = np.empty((0, problem.layout.rows))
-        self._at_once = steps_between_pauses(problem, self.starts)
+        self._at_once = steps_between_pauses(problem, self.starts * self._copies)
         self._filtering, self._stage = False, len(self._stages)  # the filter's stage
         self._done = 0  # weights or times, of the call that is under way
 
@@ -114,7 +135,7 @@ class Leapfrog:
     def filter_into_band(self, pause: Callable[[], None]) -> None:
         if not self._filtering:
             self._filtering, self._stage = True, 0
-            shape = self.starts, self._problem.layout.rows
+            shape = self.starts * self._copies, self._problem.layout.rows
             self._waves.put(STATE, self._problem.random.standard_normal(shape))
             if EXTRA in self._parts:
                 self._waves.put(EXTRA, np.zeros(shape))
@@ -139,18 +160,18 @@ class Leapfrog:
         self._waves.run(np.append(0.0, by_step))
 
     def _snapshots_from_now(self) -> np.ndarray:
-        """Half 1 is one step ahead, so its value at a time is the mean of the two around it."""
-        by_half = np.append(0.0, self._window), np.convolve(self._window, [0.5, 0.5])
         self._waves.clear_sums()
-        self._waves.run(np.column_stack(by_half).ravel()[1:])
-        return self._waves.get(SUMS)
+        self._waves.run(self._snapshot_weights)
+        sums, rows = self._waves.get(SUMS), self._problem.layout.rows
+        by_copy = sums.reshape(self._waves.count, self._copies, 2 * rows)
+        return by_copy.sum(axis=1).reshape(self.starts, rows)
 
     def advance(self, pause: Callable[[], None]) -> None:
         self._take_snapshots(pause, waited=self._done)
 
     @property
     def _wait(self) -> int:
-        return self._stride - len(self._window)
+        return self._stride - len(self._snapshot_weights) // 2
 
     def _take_snapshots(self, pause: Callable[[], None], waited: int) -> None:
         """Until they fill whole blocks. A pause between two must keep the first."""
@@ -179,7 +200,7 @@ class Leapfrog:
         self._stage, self._done, self._filtering = facts["stage"], facts["done"], facts["filtering"]
         self._partial = np.vstack((self._partial, *islice(vectors, facts["partial"])))
         for part in self._live_parts():
-            self._waves.put(part, np.array(list(islice(vectors, self.starts))))
+            self._waves.put(part, np.array(list(islice(vectors, self.starts * self._copies))))
 
     def snapshots(self) -> Iterator[Block]:
         blocks = self._problem.device_blocks
@@ -196,7 +217,7 @@ class Leapfrog:
 
     def products(self, snapshots: float) -> float:
         filtering = sum(len(weights) * spacing for weights, spacing in self._stages)
-        return self.starts * filtering + self._stride * snapshots
+        return self._copies * (self.starts * filtering + self._stride * snapshots)
 
     def destroy(self) -> None:
         self._waves.destroy()
@@ -206,15 +227,12 @@ class Precision(NamedTuple):
     dtype: np.dtype
     word: str
     rounding: float  # the residual that it leaves, over the energies' scale
-    step_time: float  # relative to a Chebyshev product, by `run/benchmark kernels` at L = 18
+    step_time: float  # of a long chain with AVX-512, relative to a Chebyshev product
     stored_step_time: float  # the same for a stored matrix
-    filter_weight: float
-    most_spare: float
 
 
-# Double precision takes a narrow band, which costs it a tenth in time and saves a third in memory.
-SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.52, 0.9, filter_weight=300, most_spare=250)
-DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 1.05, 1.1, filter_weight=1000, most_spare=130)
+SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.43, 0.57)
+DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 0.85, 1.15)
 # A larger share of the mass for the extra state lessens the error, but shortens the step.
 VARIANTS = tuple((precision, share) for precision in (SINGLE, DOUBLE) for share in (0, 0.05, 0.2))
 
@@ -223,12 +241,12 @@ class LeapfrogScheme(NamedTuple):
     name: str
     cost: float
     error: float
-    spare_levels: float
+
     settings: LeapfrogSettings
 
     @classmethod
     def offers(cls, inputs: SchemeInputs, limit: float) -> list[LeapfrogScheme]:
-        if not (inputs.statistics.bipartite and inputs.statistics.hopping_variance > 0):
+        if not inputs.statistics.hopping_variance:
             return []
         return [scheme for variant in VARIANTS if (scheme := predict(inputs, *variant, limit))]
 
@@ -253,16 +271,21 @@ def _detuning_moments(inputs: SchemeInputs) -> tuple[float, float]:
     share = statistics.hopping_variance / (
         statistics.hopping_variance + statistics.diagonal_variance
     )
-    mean, variance = share * (inputs.sigma - statistics.mean), statistics.hopping_variance
+    mean = share * (statistics.mean - inputs.sigma) + sum(statistics.hopping_range) / 2
+    variance = statistics.hopping_variance
     return mean**2 + variance, mean**4 + 6 * mean**2 * variance + 3 * variance**2
 
 
 def _truncation_error(inputs: SchemeInputs, share: float, reach: float, step: float) -> float:
-    """The residual that a finite step leaves. Half of a vector's weight is on the rows that err."""
+    """The residual that a finite step leaves."""
     second, fourth = _detuning_moments(inputs)
+    copies = 2 - inputs.statistics.bipartite
+    # With one copy, half of the weight is on rows that err. With two, all rows err half as much.
     if not share:
-        return _MARGIN * (reach * step) ** 2 / 2 * math.sqrt(second / 2)
-    return _MARGIN * reach**3 * step**2 / 4 * math.sqrt((1 + (step**2 / share) ** 2 * fourth) / 2)
+        return _MARGIN * (reach * step) ** 2 / 2 * math.sqrt(second / (2 * copies))
+    from_diagonal = (step**2 / share) ** 2 * fourth
+    spread = (1 + from_diagonal) / 2 if copies == 1 else from_diagonal / 16
+    return _MARGIN * reach**3 * step**2 / 4 * math.sqrt(spread)
 
 
 def _longest_step(inputs: SchemeInputs, share: float, reach: float, half_width: float) -> float:
@@ -274,15 +297,21 @@ def _longest_step(inputs: SchemeInputs, share: float, reach: float, half_width: 
     return step
 
 
-def _step_time(inputs: SchemeInputs, precision: Precision, share: float) -> float:
-    if not inputs.statistics.matrix_free:  # reading the indices takes as long in either precision
-        return precision.stored_step_time * (1.15 if share else 1.0)
-    # A wave stays in the caches for longer than a block does, but needs long strips, and
-    # registers with quick shuffles.
-    by_size = float(np.interp(math.log10(inputs.dimension), (4.1, 5.3), (1.25, 0.8)))
-    by_strips = (1 + 25 / inputs.statistics.segment_rows) / 1.14
-    by_registers = 1.0 if register_bytes() == 64 else 1.4
-    return precision.step_time * (1.2 if share else 1.0) * by_size * by_strips * by_registers
+def _step_time(inputs: SchemeInputs, precision: Precision, extra_states: int) -> float:
+    """Relative to a Chebyshev product. The rates are those of `run/benchmark kernels`."""
+    wide = register_bytes() == 64
+    if not inputs.statistics.matrix_free:
+        return precision.stored_step_time * (1 + (0.13 if wide else 0.27) * extra_states)
+    # Short chains and short segments leave panels and registers partly empty.
+    width = register_bytes() // precision.dtype.itemsize
+    empty = (1 + 340 * width / inputs.dimension) * (1 + width / 2 / inputs.statistics.segment_rows)
+    by_registers = 1 + 0.28 * extra_states if wide else 1.3 * (1 + 0.37 * extra_states)
+    return precision.step_time * by_registers * empty
+
+
+def count_waves(dtype: np.dtype, matrix_free: bool, nev: int) -> int:
+    """Each one repeats the filter. Single precision needs more, as its noise hides faint levels."""
+    return waves_in_a_row(dtype) // (2 if matrix_free and nev < MANY_PAIRS else 1)
 
 
 def predict(
@@ -290,18 +319,19 @@ def predict(
 ) -> LeapfrogScheme | None:
     """None if no step keeps the residuals under the limit."""
     statistics, n = inputs.statistics, inputs.dimension
-    scale = math.sqrt(statistics.diagonal_variance + statistics.hopping_variance + inputs.sigma**2)
-    rounding = precision.rounding * scale
+    rounding = precision.rounding * inputs.energy_scale
     if 2 * rounding > limit:
         return None
-    spare = spare_levels(n, inputs.nev, precision.filter_weight, precision.most_spare)
+    spare = inputs.spare
     half_width = inputs.reach + spare / (2 * inputs.density)
     reach = inputs.reach * (1 + 2 / math.sqrt(inputs.nev + 3))  # as levels fall at random
 
-    stable = _STABLE * math.sqrt(1 - share) / statistics.hopping_norm
+    copies, (low, high) = 2 - statistics.bipartite, statistics.hopping_range
+    stable = _STABLE * (1 - share) ** (copies / 2) / ((high - low) / 2)
     step = min(stable, _longest_step(inputs, share, reach, half_width))
     allowed = math.sqrt(limit**2 - 2 * rounding**2)
-    step *= min(1.0, math.sqrt(allowed / _truncation_error(inputs, share, reach, step)))
+    order = 4 if share and copies == 2 else 2
+    step *= min(1.0, allowed / _truncation_error(inputs, share, reach, step)) ** (1 / order)
     error = math.hypot(_truncation_error(inputs, share, reach, step), rounding)
 
     resolution = inputs.density / step  # steps in which neighbouring levels drift a radian apart
@@ -317,12 +347,16 @@ def predict(
         damping, window = math.log(1e5 / limit), _DOUBLE_WINDOW
         noise = 100 * math.exp(-damping)
 
-    starts = 2 * (fewest_waves(precision.dtype) if statistics.matrix_free else WAVES)
+    waves = count_waves(precision.dtype, statistics.matrix_free, inputs.nev)
+    starts = 2 * waves
     products = sampling + starts * damping / (0.7 * spare) * resolution
-    sums = snapshots * (window + 1) / 2 + 3 * starts * damping * math.sqrt(resolution / spare)
-    cost = products * _step_time(inputs, precision, share) + sums * (1 + _CALL_ROWS / n)
-    cost *= _RISK
+    sums = snapshots * (window + 1) + 6 * starts * damping * math.sqrt(resolution / spare)
+    cost = products * _step_time(inputs, precision, copies * bool(share))
+    cost += _SUM_TIME * sums + snapshots * _SNAPSHOT_ROWS / n
+    cost *= _RISK * copies
     words = ["leapfrog", "extra state" if share else "", "shorter step" if step < stable else ""]
     name = ", ".join(filter(None, [*words, precision.word]))
-    settings = LeapfrogSettings(step, share, precision.dtype, reach, damping, window, noise)
-    return LeapfrogScheme(name, cost, error, spare, settings)
+    settings = LeapfrogSettings(
+        step, share, precision.dtype, reach, damping, window, noise, waves, copies, (low + high) / 2
+    )
+    return LeapfrogScheme(name, cost, error, settings)

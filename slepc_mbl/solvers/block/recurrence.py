@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
@@ -9,10 +10,14 @@ import numpy as np
 
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.parallel.blocks import Block
+from slepc_mbl.request import Request
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.problem import Problem
 
 _ROWS_BETWEEN_PAUSES = 50_000_000  # times products: a tenth of a second, so a signal is soon heeded
+_LARGE = 100_000  # rows, from which memory counts for more than time
+MANY_PAIRS = 200  # among so many, some are so close or so faint that they magnify any noise
+LOOSE = 1e-7  # the least tolerance that needs no long filter
 
 
 def steps_between_pauses(problem: Problem, products_in_a_step: int) -> int:
@@ -29,10 +34,16 @@ class SchemeInputs(NamedTuple):
     statistics: MatrixStatistics
     dimension: int
     nev: int
+    spare: float  # levels in the band, besides the wanted ones
     sigma: float
     density: float  # levels for each unit of energy, around the target
     reach: float  # the distance from the target within which the wanted levels should lie
     slope: float  # energy for each unit of the Chebyshev angle
+
+    @property
+    def energy_scale(self) -> float:
+        variance = self.statistics.diagonal_variance + self.statistics.hopping_variance
+        return math.sqrt(variance + self.sigma**2)
 
 
 class Recurrence(Protocol):
@@ -84,10 +95,6 @@ class Scheme(Protocol):
     def error(self) -> float:
         """The largest residual that it should leave; 0 if that is rounding in double precision."""
 
-    @property
-    def spare_levels(self) -> float:
-        """Those that its band should hold besides the wanted ones."""
-
     @classmethod
     def offers(cls, inputs: SchemeInputs, limit: float) -> Iterable[Scheme]:
         """The variants whose predicted error is within the limit."""
@@ -102,10 +109,10 @@ class Scheme(Protocol):
         """`starts` is that of an earlier run, which may have had other ranks."""
 
 
-def spare_levels(dimension: int, nev: int, filter_weight: float, most: float) -> float:
+def spare_levels(dimension: int, request: Request) -> float:
     """A wider band shortens the filter, as 1/N, and lengthens the dense steps, as N².
 
-    `filter_weight` is the filter's cost relative to theirs, and `most` bounds the memory.
+    At a tight tolerance, the narrow band costs a twentieth in time and saves a third in memory.
     """
-    balanced = (filter_weight * dimension) ** (1 / 3) - 50
-    return min(max(balanced, 70), most) + 0.2 * max(0, nev - 50)
+    most = 130 if request.tol < LOOSE and dimension > _LARGE else 250
+    return min(max(10 * dimension ** (1 / 3) - 50, 70), most) + 0.2 * max(0, request.nev - 50)

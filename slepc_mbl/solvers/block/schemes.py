@@ -10,9 +10,10 @@ from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.parallel.layout import count_teams
 from slepc_mbl.request import DEFAULT_TOL, Request
-from slepc_mbl.solvers.block.chebyshev import ChebyshevScheme, widest_spare
-from slepc_mbl.solvers.block.leapfrog import LeapfrogScheme
-from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs
+from slepc_mbl.solvers.block.band import most_snapshots
+from slepc_mbl.solvers.block.chebyshev import ChebyshevScheme
+from slepc_mbl.solvers.block.leapfrog import SINGLE, LeapfrogScheme, count_waves
+from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs, spare_levels
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Memory, Pace, RankBytes
 
 SCHEMES: dict[str, type[Scheme]] = {
@@ -20,9 +21,9 @@ SCHEMES: dict[str, type[Scheme]] = {
 }
 _LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, so none is left larger
 _OF_REACH = 0.02  # a residual must be small beside the window too, or it would blur its end
-_WAVE_VECTORS = 16  # the leapfrog's state, its sums, its snapshots and their places
+_WAVE_VECTORS = 9  # for each copy: a wave's state, its sums, its snapshots and their places
 # Of a scheme's cost, which is cautious; and what is lost of that at weak disorder, where the
-# guessed edges lie too far out. All were fitted to whole samples at L = 16 to 22.
+# guessed edges lie too far out. All come from whole samples at L = 16 to 22.
 _USUAL_LEAPFROG_SHARE, _USUAL_CHEBYSHEV_SHARE, _LOST_TO_HOPPING = 0.93, 0.8, 0.5
 LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
 
@@ -39,9 +40,13 @@ def choose_scheme(inputs: SchemeInputs, limit: float) -> Scheme:
     return min(offers, key=lambda scheme: scheme.cost)
 
 
-def basis_size(dimension: int, nev: int) -> int:
-    """The band's snapshots, and the eigenvectors made from them."""
-    return math.ceil(nev + widest_spare(dimension, nev) + max(nev, 48) + 4 * GUARD_LEVELS)
+def columns_for(levels: float, nev: int) -> int:
+    """A band's snapshots, and the eigenvectors made from them or else a panel of scratch."""
+    return most_snapshots(levels) + max(nev, 48) + 6 * GUARD_LEVELS
+
+
+def basis_size(dimension: int, request: Request) -> int:
+    return columns_for(request.nev + GUARD_LEVELS + spare_levels(dimension, request), request.nev)
 
 
 def largest_dense(nev: int) -> int:
@@ -49,12 +54,14 @@ def largest_dense(nev: int) -> int:
 
 
 def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
+    waves, copies = count_waves(SINGLE.dtype, size.matrix_free, request.nev), 2 - size.bipartite
+    wave = _WAVE_VECTORS * copies * held.vector
     if request.device != "cpu":
         # Snapshots pass through the host, which so has a copy of the blocks and waves, and scratch.
-        on_device = held.blocks + _WAVE_VECTORS * held.vector + LANES * held.halo
-        return Memory(on_device + _WAVE_VECTORS * held.vector, on_device)
-    teams = count_teams(held.ranks, 0) if size.matrix_free else 2
-    return Memory(_WAVE_VECTORS * teams * held.vector + 2 * held.halo, 0.0)
+        on_device = held.blocks + waves * wave + (LANES + waves * copies) * held.halo
+        return Memory(on_device + waves * wave, on_device)
+    teams = count_teams(held.ranks, 0) if size.matrix_free else 1
+    return Memory(max(waves, 2 * teams) * wave + waves * copies * held.halo, 0.0)
 
 
 def _rough_inputs(n: int, request: Request, statistics: MatrixStatistics) -> SchemeInputs:
@@ -69,7 +76,9 @@ def _rough_inputs(n: int, request: Request, statistics: MatrixStatistics) -> Sch
     density = max(n * NormalDist(statistics.mean, spread).pdf(sigma), wanted / spread)
     reach = wanted / (2 * density)
     slope = max(math.sqrt((sigma - low) * (high - sigma)), reach)
-    return SchemeInputs(statistics, n, request.nev, sigma, density, reach, slope)
+    return SchemeInputs(
+        statistics, n, request.nev, spare_levels(n, request), sigma, density, reach, slope
+    )
 
 
 def forecast(

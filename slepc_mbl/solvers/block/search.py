@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import Columns
-from slepc_mbl.solvers.block.band import Band
+from slepc_mbl.solvers.block.band import Band, most_snapshots
 from slepc_mbl.solvers.block.recurrence import Recurrence
 from slepc_mbl.solvers.block.search_space import SearchSpace
 from slepc_mbl.solvers.checkpoints import Checkpoint
@@ -39,7 +39,7 @@ _FAINT = 1e-3  # of the half-width: a smaller residual is noise, not a mix of un
 _UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its width
 _LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
 _CLEAR_GAP = 10  # times the levels' errors, which also bounds the mixing of their vectors
-_MOST_NOISY_SNAPSHOTS = 2  # times the band's levels; more would only span the noise
+
 _BLOWN_UP = 1e6  # a snapshot's squared norm, over that of a random vector
 _DEFAULT_MAX_IT = 100_000
 _SAVED = ("_extensions", "_starts", "_fresh_novelty", "_first_round", "_in_round")
@@ -63,7 +63,7 @@ class Search:
         self._attempt = attempt
         self._problem, self._recurrence, self._band, self._goal = problem, recurrence, band, goal
         self._batch = 2 * LANES * max(1, round(band.levels / 400))
-        self._space = SearchSpace(problem, problem.device_blocks, columns, panel=6 * self._batch)
+        self._space = SearchSpace(problem, columns, 6 * self._batch, recurrence.noise)
         self._polishable = _POLISHABLE * problem.spectrum.radius
         self._guards = _LOOSE_GUARD_LEVELS if goal > self._polishable else GUARD_LEVELS
         self._max_it = PETSc.Options().getInt("eps_max_it", _DEFAULT_MAX_IT)
@@ -98,8 +98,9 @@ class Search:
 
     @property
     def _overgrown(self) -> bool:
-        most = _MOST_NOISY_SNAPSHOTS * self._band.levels + 4 * self._batch
-        return self._recurrence.noise > 0 and self._space.size > most
+        """More noisy snapshots would only span the noise."""
+        full = self._space.size + self._batch > most_snapshots(self._band.levels)
+        return self._recurrence.noise > 0 and full
 
     def run(self) -> tuple[Eigenpairs | None, bool]:
         """The pairs, or None if the band is too narrow for them; and whether they converged."""

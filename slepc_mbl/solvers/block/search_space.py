@@ -2,7 +2,8 @@
 
 The snapshots are dependent to within rounding. Each new panel is made orthonormal by shifted
 Cholesky-like passes: one as a rule, and more for the weak last panels. All of it is matrix
-multiplication in place, and ranks exchange only small matrices.
+multiplication in place, and ranks exchange only small matrices. Noisy snapshots are far less
+dependent, so their Gram matrix says all, and they stay as they are.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from slepc_mbl.kernels.updates import LANES, Step
-from slepc_mbl.parallel.blocks import Block, Blocks
+from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.problem import Problem
 
@@ -25,6 +26,8 @@ _SHIFT = 1e-14  # of a squared norm: above the rounding in a Gram matrix
 _ORTHONORMAL = 1e-8
 _MOST_PASSES = 5
 _NULL = 1e-14  # eigenvalues of a Gram matrix of unit vectors are rounding below this
+_LEAST_RAW_NOISE = 5e-7  # its square is well above that
+_RAW_NULL = 1e-12
 
 
 def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -44,9 +47,16 @@ def _orthonormalizer(overlaps: np.ndarray, shift: float) -> tuple[np.ndarray, np
     return np.vstack((-along @ directions, directions)) / scales, (directions * scales).T
 
 
+def _novelty(gram: np.ndarray, new: range) -> float:
+    shifted = gram + _RAW_NULL * np.eye(len(gram))
+    factor, failed = linalg.lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)
+    return 0.0 if failed else float(np.linalg.norm(factor[new.start :, new.start :]))
+
+
 class SearchSpace:
-    def __init__(self, problem: Problem, blocks: Blocks, columns: Columns, panel: int) -> None:
-        self._problem, self._blocks, self._columns = problem, blocks, columns
+    def __init__(self, problem: Problem, columns: Columns, panel: int, noise: float) -> None:
+        self._problem, self._blocks, self._columns = problem, problem.device_blocks, columns
+        self._raw = noise >= _LEAST_RAW_NOISE
         self.panel = panel
         self.size = 0
         self._gram = self._folded = np.empty((0, 0))
@@ -84,11 +94,14 @@ class SearchSpace:
             self._gram = self._columns.inner(facts["settled"], range(facts["settled"]))
 
     def settle(self) -> float:
-        """Orthonormalize the new snapshots. Returns their *novelty*: how far they reach out of the
-        older span, relative to a snapshot's norm."""
+        """Take in the new snapshots. Returns their *novelty*: how far they reach out of the older
+        span, relative to a snapshot's norm."""
         new = range(len(self._gram), self.size)
         overlaps = self._columns.inner(self.size, new)
         unit = self._snapshot_unit = self._snapshot_unit or float(np.diagonal(overlaps).max())
+        if self._raw:
+            self._gram = _bordered(self._gram, overlaps)
+            return self._problem.layout.compute_on_root(lambda: _novelty(self._gram / unit, new))
         orthonormal = np.eye(self.size, len(new), -new.start)
         remainder = np.eye(len(new))  # the snapshots' new part, in terms of the current columns
         for _ in range(_MOST_PASSES):
@@ -137,7 +150,8 @@ class SearchSpace:
         metric = self._folded + offset * self._gram
         scales = (np.abs(np.diagonal(metric)) + np.finfo(float).tiny) ** -0.5
         metric, gram = (matrix * scales * scales[:, None] for matrix in (metric, self._gram))
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(metric, tol=_NULL, lower=True)
+        null = _RAW_NULL if self._raw else _NULL
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(metric, tol=null, lower=True)
         kept, factor = pivots[:rank] - 1, factor[:rank, :rank]
         reduced, _ = linalg.lapack.dsygst(gram[np.ix_(kept, kept)], factor, lower=True)
         inverses, vectors = linalg.eigh(-reduced, lower=True, driver="evd", check_finite=False)

@@ -24,8 +24,8 @@ _ROWS_FOR_ONE_MINRES_ROW = 3  # a lone vector fills no register, and MINRES has 
 _MINRES_ITERATIONS = {1.0: 2.1, 3.0: 1.0, 5.0: 0.5, 10.0: 0.25, 100.0: 0.05}  # by h, in units of n
 
 
-def basis_size(_dimension: int, nev: int) -> int:
-    return krylov_basis_size(nev + GUARD_LEVELS) + 1
+def basis_size(_dimension: int, request: Request) -> int:
+    return krylov_basis_size(request.nev + GUARD_LEVELS) + 1
 
 
 def largest_dense(nev: int) -> int:
@@ -41,7 +41,7 @@ def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
     minres = _MINRES_VECTORS * held.vector + held.halo
     if request.device != "cpu":
         # PETSc gives every CUDA vector that spans several ranks a pinned copy on the host.
-        basis = (request.basis_memory == "device") * basis_size(size.dimension, request.nev)
+        basis = (request.basis_memory == "device") * basis_size(size.dimension, request)
         return Memory(matrix + (held.ranks > 1) * (minres + basis * held.vector), minres)
     return Memory(matrix + minres + (held.ranks == 1) * _FUSED_VECTORS * held.vector, 0.0)
 

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 from kernel_cases import check_kernel
-from leapfrog_cases import SHIFT, STEP, expected_steps
+from leapfrog_cases import expected_steps, wave_step
 from mpi4py import MPI
 from numba import cuda
 from oracle import Oracle
@@ -13,9 +13,7 @@ from strategies import disordered, with_random_bonds
 from slepc_mbl.kernels.chain import cuda as chain_kernels
 from slepc_mbl.kernels.cuda import basis, plan
 from slepc_mbl.kernels.stored import cuda as stored_kernels
-from slepc_mbl.kernels.updates import WaveStep
 from slepc_mbl.operators.spins import operator_of, stored_bonds
-from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
 
 plan._MAX_BLOCKS = 3  # so that blocks stride over segments, as they do from L = 28
 if not os.environ.get("REAL_GPU"):
@@ -25,7 +23,12 @@ random = np.random.default_rng(0)
 
 def bound(plan):
     tables = [cuda.to_device(t) if isinstance(t, np.ndarray) else t for t in plan.tables]
-    return lambda *arguments: plan.kernel[plan.grid](*tables, *arguments)
+
+    def launch(*arguments):
+        vectors = [array.view(kind) for array, kind in zip(arguments, plan.vectors, strict=False)]
+        plan.kernel[plan.grid](*tables, *vectors, *arguments[len(vectors) :])
+
+    return launch
 
 
 def send(array):
@@ -58,18 +61,21 @@ for lanes in (1, 4):
 
 
 def check_leapfrog(chain, dtype, share, waves):
-    oracle, dtype = Oracle.of(chain), np.dtype(dtype)
-    both = coefficients(LeapfrogSettings(STEP, share, dtype, reach=0, damping=0, window=1, noise=0))
-    operator, step = operator_of(chain, MPI.COMM_SELF), WaveStep(SHIFT, both, dtype)
-    waves, plans, _, places = operator.cuda_waves(step, waves if operator.matrix_free else 2)
+    oracle, operator = Oracle.of(chain), operator_of(chain, MPI.COMM_SELF)
+    step, _ = wave_step(operator, dtype, share, 0.9)
+    waves, copies, plans, _, places = operator.cuda_waves(step, waves)
     rows = np.argsort(places)
-    start = random.normal(size=(chain.dimension, waves, 2)) @ [1, 1j]
-    state, extra = (send(part.astype(plans[0].vectors[0])) for part in (start[rows], 0 * start))
+    start = random.normal(size=(waves, copies, chain.dimension, 2)) @ [1, 1j]
+
+    def by_row(vectors):
+        return np.reshape(vectors, (-1, chain.dimension)).T[rows]
+
+    state, extra = (send(by_row(part).astype(plans[0].vectors[0])) for part in (start, 0 * start))
     sums, extra_sums = send(0 * start), send(0 * start)
     for weight, moves in ((0.0, True), (0.0, True), (0.5, True), (0.25, False)):
-        for step in map(bound, plans):
-            step(state, state, extra, sums, extra_sums, moves, weight)
-    expected = np.column_stack([expected_steps(oracle, wave, share, 3) for wave in start.T])[rows]
+        for launch in map(bound, plans):
+            launch(state, state, extra, sums, extra_sums, moves, weight)
+    expected = by_row([expected_steps(oracle, wave, share, 3, 0.9, step.centre) for wave in start])
     close(state, expected, 300 * np.finfo(dtype).eps)
     close(sums, 0.75 * expected, 300 * np.finfo(dtype).eps)
 
@@ -78,7 +84,9 @@ ladder = [(0, 1, 1.0, 0.5), (0, 3, -0.7, 1.0), *((i, i + 1, 0.8, 0.3) for i in r
 for dtype, share, waves in (("f4", 0, 2), ("f4", 0.2, 3), ("f8", 0, 2), ("f8", 0.2, 1)):
     check_leapfrog(disordered(8), dtype, share, waves)
     check_leapfrog(disordered(7, boundary="open", delta=0.4, sz=-1.5), dtype, share, waves)
-    check_leapfrog(disordered(8, couplings=ladder), dtype, share, waves)
+    check_leapfrog(disordered(7), dtype, share, waves)
+    for bonds in (ladder, [*ladder, (2, 4, 0.6, 0.1)]):
+        check_leapfrog(disordered(8, couplings=bonds), dtype, share, waves)
 
 ROWS, STRANDS = 37, 8
 move, multiply, add, combine = map(bound, basis.plans(ROWS))

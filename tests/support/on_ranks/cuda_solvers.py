@@ -35,6 +35,7 @@ from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
 WORLD, GPU = MPI.COMM_WORLD, CudaDevice()
 RING, BONDS = disordered(12, 1), with_random_bonds(13, bipartite=True, extra=3)[0]
+ODD_RING = disordered(13, 1, sz=2.5)
 events, hot = [], Counter()
 
 
@@ -103,9 +104,9 @@ def stored():
 
 
 def a_growing_basis():
-    attempts.basis_size, usual = lambda *_: 0, attempts.basis_size
+    attempts.columns_for, usual = lambda *_: 32, attempts.columns_for
     assert_matches_oracle(solved(RING, "device", nev=NEV, solver="chebyshev"), Oracle.of(RING), NEV)
-    attempts.basis_size = usual
+    attempts.columns_for = usual
 
 
 def leapfrog(cases=(("extra single", RING),)):
@@ -119,11 +120,17 @@ def leapfrog(cases=(("extra single", RING),)):
 def other_leapfrogs():
     open_chain = disordered(11, boundary="open", delta=0.5)
     leapfrog((("plain double", open_chain), ("extra single", BONDS), ("extra double", BONDS)))
+    leapfrog((("extra double", ODD_RING), ("extra double", with_random_bonds(12, extra=3)[0])))
 
 
 def checkpoints():
     """The GPU and the CPU take turns at one sample."""
-    for scheme, chain in (("chebyshev", RING), ("extra single", RING), ("extra double", BONDS)):
+    for scheme, chain in (
+        ("chebyshev", RING),
+        ("extra single", RING),
+        ("extra double", BONDS),
+        ("extra double", ODD_RING),
+    ):
         with forced(scheme) as tried:
             for runs, where in zip(count(), cycle((GPU, GPU, cpu.CPU))):
                 sample, _ = one_run(chain, 5 + 8 * runs, 1e-5, WORLD, device=where)

@@ -1,6 +1,5 @@
-"""One sample's planned bytes, and its real peak above a start-up that has loaded the kernels."""
+"""One sample's planned bytes, and its real peak above start-up."""
 
-import ctypes
 import re
 import sys
 from pathlib import Path
@@ -11,7 +10,6 @@ from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.options.settings import settings_from
 from slepc_mbl.options.sources import gather_options
 from slepc_mbl.parallel.blocks import Meter
-from slepc_mbl.solvers import planning
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
@@ -22,13 +20,9 @@ def resident(name):
 
 settings, world = settings_from(gather_options(sys.argv[1:], {})), MPI.COMM_WORLD
 task, campaign = EigenpairTask(settings.request), settings.campaign
-shorter, chain = (campaign.chain(point, 0) for point in campaign.points)
-task.run(shorter, CPU, world, Meter(), Checkpoints())
-ctypes.CDLL(None).malloc_trim(0)
-Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+chain = campaign.chain(campaign.points[0], 0)
 before = resident("VmRSS")
 task.run(chain, CPU, world, Meter(), Checkpoints())
 peak = world.reduce(resident("VmHWM") - before, MPI.MAX)
 if world.rank == 0:
-    planned = task.memory(chain, world.size).host
-    print(planned, planned - planning._COMPILER_BYTES, peak)
+    print(task.memory(chain, world.size).host, peak)

@@ -1,11 +1,12 @@
 """The leapfrog with its waves split over teams, and with its rows split within a team."""
 
 from forced_schemes import forced
-from leapfrog_cases import assert_close_to_oracle
+from leapfrog_cases import assert_close_to_oracle, check_steps
 from mpi4py import MPI
 from strategies import disordered
 
 import slepc_mbl
+from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.parallel import halo, layout
 
 
@@ -20,10 +21,14 @@ def check(name, chain):
 ring, open_chain = disordered(12, 1), disordered(12, 2, boundary="open", sz=1)
 check("extra single", ring)
 check("extra double", open_chain)
+check("extra double", disordered(13, 1, sz=1.5))
 layout._MOST_TEAMS = MPI.COMM_WORLD.size // 2
 check("extra double", ring)
 halo._shared_memory_fits = lambda *_: False  # as between nodes
 check("extra single", ring)
 check("plain double", open_chain)
+frustrated = disordered(10, couplings=chain_bonds(10, "periodic", 0.7, 0.6, 0.3))
+for chain in (disordered(11), frustrated):
+    check_steps(chain, "f8", 0.2, 0.9, MPI.COMM_WORLD)
 if MPI.COMM_WORLD.rank == 0:
     print("schemes agree")

@@ -1,0 +1,203 @@
+"""Explicit SIMD for the leapfrog's update of a *panel*: a few lines of one kind.
+
+Seen as a matrix, a state has a line for each high word and a column for each low word. A high bond
+adds a whole line to another, and a low bond a whole column. So the panel is transposed into the L1
+cache, its columns are summed, and the sums are transposed back. The code is the same for any width
+of register and either precision.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core import cgutils
+
+from slepc_mbl.kernels.chain import halves
+from slepc_mbl.kernels.chain.halves import PADDING, Shape, slots_of
+from slepc_mbl.kernels.simd import (
+    INT,
+    Register,
+    Registers,
+    Total,
+    add_entries,
+    both_cases,
+    integer_at,
+    moved,
+    opaque,
+    transposed,
+)
+from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
+
+_ACCUMULATORS = {32: 14, 64: 28}  # by the registers' size: nearly all that the CPU has
+
+
+class Arguments(NamedTuple):
+    """IR values. All but the last four are addresses."""
+
+    panel: Any  # its row of the table
+    lines: Any
+    state: Any
+    extra: Any  # where the extra state would be if half 0 began the state
+    low_diagonal: Any
+    offsets: Any  # each line's part of the doubled detuning
+    coefficients: Any
+    scratch: Any
+    line_bytes: Any  # of a row of the table
+    diagonal_bytes: Any  # for one value of END_SPINS
+    periodic: Any
+    with_extra: Any
+
+
+def _longest_line(shape: Shape) -> int:
+    return max(map(len, slots_of(shape).words))
+
+
+def scratch_size(shape: Shape) -> int:
+    """For the transposed panel, and then the flips of each line."""
+    return 2 * shape.width * _longest_line(shape)
+
+
+class PanelEmitter:
+    def __init__(self, builder: Any, args: Arguments, shape: Shape) -> None:
+        self._builder, self._args, self._shape, self._slots = builder, args, shape, slots_of(shape)
+        self._registers = Registers(builder, np.dtype(f"f{shape.itemsize}"), shape.width)
+        self._register_bytes = shape.width * shape.itemsize
+        self._line_entries = 2 * _longest_line(shape)
+        self._flips = moved(builder, args.scratch, scratch_size(shape) // 2, shape.itemsize)
+
+    def _column(self, row: Any, column: Any) -> Any:
+        return integer_at(self._builder, row, column, 4)
+
+    def _moved(self, address: Any, registers: Any) -> Any:
+        return moved(self._builder, address, registers, self._register_bytes)
+
+    def _parts(self, line: Any, pairs: Any) -> tuple[Any, Any]:
+        """The addresses of its real and of its imaginary parts."""
+        return line, self._moved(line, pairs)
+
+    def _line_of(self, row: Any, column: Any, state: Any = None) -> Any:
+        first, pairs = state or self._args.state, self._column(row, column)
+        return opaque(self._builder, moved(self._builder, first, pairs, 2 * self._register_bytes))
+
+    def _each_kind(self) -> Iterator[int]:
+        """What is emitted for each goes into its branch of a switch."""
+        builder = self._builder
+        done = builder.append_basic_block()
+        switch = builder.switch(self._column(self._args.panel, halves.KIND), done)
+        for kind, words in enumerate(self._slots.words):
+            if len(words):
+                builder.position_at_end(builder.append_basic_block())
+                switch.add_case(INT(kind), builder.block)
+                yield kind
+                builder.branch(done)
+        builder.position_at_end(done)
+
+    def emit(self) -> None:
+        builder, args = self._builder, self._args
+        self._transpose_sources()
+        for kind in self._each_kind():
+            self._sum_columns(kind)
+        first = self._column(args.panel, halves.FIRST_LINE)
+        with cgutils.for_range(builder, self._column(args.panel, halves.LINE_COUNT)) as loop:
+            number = builder.add(first, loop.index)
+            line = builder.add(args.lines, builder.mul(number, args.line_bytes))
+            size = self._line_entries * self._shape.itemsize
+            flips = opaque(builder, moved(builder, self._flips, loop.index, size))
+            for kind in self._each_kind():
+                self._sum_lines(kind, line, flips)
+            self._update(line, number, flips)
+
+    def _transpose_sources(self) -> None:
+        builder, shape, panel = self._builder, self._shape, self._args.panel
+        count = self._column(panel, halves.INNER_PAIRS)
+        lines = (self._line_of(panel, halves.INNER + member) for member in range(shape.height))
+        parts = [part for line in lines for part in self._parts(line, count)]
+        with cgutils.for_range(builder, count) as loop:
+            rows = [self._registers.load(self._moved(part, loop.index)) for part in parts]
+            block = self._moved(self._args.scratch, builder.mul(loop.index, INT(shape.width)))
+            for number, column in enumerate(transposed(rows)):
+                column.store(block, number * shape.width)
+
+    def _sum_columns(self, kind: int) -> None:
+        """The bonds among the low sites."""
+        registers, width = self._registers, self._shape.width
+        turned, flips = (opaque(self._builder, each) for each in (self._args.scratch, self._flips))
+
+        def column(word: int) -> Register:
+            bonds = (bond for bond in range(self._shape.low_bits - 1) if word != PADDING)
+            partners = [word ^ 3 << bond for bond in bonds if (word >> bond ^ word >> bond + 1) & 1]
+            terms = (
+                registers.load(turned, width * int(at)) for at in self._slots.of_word[partners]
+            )
+            return reduce(add, terms) if partners else registers.constant([0.0] * width)
+
+        words = self._slots.words[kind].tolist()
+        for first in range(0, len(words), width):
+            parts = transposed(list(map(column, words[first : first + width])))
+            for number, part in enumerate(parts):
+                member, imaginary = divmod(number, 2)
+                part.store(flips, member * self._line_entries + imaginary * len(words) + first)
+
+    def _sum_lines(self, kind: int, line: Any, flips: Any) -> None:
+        """The bonds among the high sites, and the two between those and the low sites."""
+        builder, registers, width = self._builder, self._registers, self._shape.width
+        starts = range(0, 2 * len(self._slots.words[kind]), width)
+        for piece in np.array_split(starts, -(-len(starts) // _ACCUMULATORS[self._register_bytes])):
+            sums = {start: Total(registers) for start in piece.tolist()}
+            for start, total in sums.items():
+                total.set(registers.load(flips, start))
+            with cgutils.for_range(builder, self._column(line, halves.HIGH_COUNT)) as loop:
+                source = self._line_of(line, builder.add(loop.index, INT(halves.HIGH)))
+                for start, total in sums.items():
+                    total.add(registers.load(source, start))
+            self._add_exchange(kind, sums, line, halves.SPLIT, 1, self._shape.low_bits - 1)
+            with builder.if_then(self._args.periodic):
+                self._add_exchange(kind, sums, line, halves.CLOSING, 2, 0)
+            for start, total in sums.items():
+                total.get().store(flips, start)
+
+    def _add_exchange(
+        self, kind: int, sums: dict[int, Total], line: Any, column: int, end: int, site: int
+    ) -> None:
+        """The bond between a low site and one end of the high sites."""
+        builder, slots = self._builder, self._slots
+        words, source = slots.words[kind], self._line_of(line, column)
+        end_spin = builder.and_(self._column(line, halves.END_SPINS), INT(end))
+        for is_up in both_cases(builder, cgutils.is_true(builder, end_spin)):
+            flipped = np.flatnonzero((words != PADDING) & (words >> site & 1 != is_up))
+            partners = words[flipped] ^ 1 << site
+            length = len(slots.words[self._shape.kind(partners)[0]]) if len(partners) else 0
+            for part in (0, 1):
+                sources = slots.of_word[partners] + part * length
+                pairs = zip((flipped + part * len(words)).tolist(), sources.tolist(), strict=True)
+                add_entries(sums, source, 2 * length, dict(pairs))
+
+    def _update(self, line: Any, number: Any, flips: Any) -> None:
+        builder, args, registers = self._builder, self._args, self._registers
+        fields = range(len(Coefficients._fields))
+        row = Coefficients(*(registers.broadcast(args.coefficients, field) for field in fields))
+        offset = registers.broadcast(moved(builder, args.offsets, number, self._shape.itemsize))
+        by_ends = builder.mul(self._column(line, halves.END_SPINS), args.diagonal_bytes)
+        first_pair, pairs = (
+            self._column(args.panel, at) for at in (halves.FIRST_PAIR, halves.PAIRS)
+        )
+        diagonal = self._moved(builder.add(args.low_diagonal, by_ends), first_pair)
+        lines = (self._line_of(line, halves.OWN, state) for state in (args.state, args.extra))
+        starts = [self._parts(start, pairs) for start in (*lines, flips)]
+        for with_extra in both_cases(builder, args.with_extra):
+            with cgutils.for_range(builder, pairs) as loop:
+                places = [[self._moved(part, loop.index) for part in parts] for parts in starts]
+                own, extra, pull = ((registers.load(a), registers.load(b)) for a, b in places)
+                detuning = registers.load(self._moved(diagonal, loop.index)) * row.scale + offset
+                results = (
+                    update_with_extra(own, extra, pull, detuning, row)
+                    if with_extra
+                    else (plain_update(own, pull, detuning, row),)
+                )
+                for parts, addresses in zip(results, places, strict=False):
+                    for part, address in zip(parts, addresses, strict=True):
+                        part.store(address)
