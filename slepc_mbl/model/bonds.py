@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -53,6 +54,11 @@ def checked(couplings: Iterable[Sequence[float]], L: int, delta: float) -> Bonds
             raise InputError(f"couplings[{number}] is {row.tolist()}. Write it as {form}.")
         if problem := problem_with(row.tolist(), L):
             raise InputError(f"couplings[{number}]: {problem}.")
+    pairs = {tuple(row[:2].tolist()) for row in rows}
+    if len(pairs) > 2 and pairs == {pair[::-1] for pair in pairs}:
+        warnings.warn(
+            "Every bond is given in both directions, so its couplings add up.", stacklevel=3
+        )
     return merged((row.tolist() for row in rows), delta)
 
 

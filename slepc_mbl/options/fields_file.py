@@ -1,7 +1,7 @@
 """Which numbers of a file are fields: a sample a row, or a single column for one sample.
 
-Where no header vouches for a column, only its look can tell whether it is a label. The rules lean
-towards doubt, which costs the user one option, since the other error costs a whole run.
+A column is left out if a header calls it a label, or if it looks like one and the chain's length
+has no room for it. One that counts the rows is refused, and any other doubt gets a notice.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,71 +27,36 @@ _FIELD_STEM = re.compile(r"(h|hz|site|field)[ _\[(]*", re.I)
 _SETTLE = "Give the chain's length as -mbl_L"
 
 
-def _evenly_spaced(values: np.ndarray) -> np.ndarray:
-    """Along the last axis, as the fields of a tilted chain are."""
-    return np.all(np.abs(np.diff(values, 2)) <= 1e-9 * np.abs(values).max(), axis=-1)
+def _counts(values: np.ndarray) -> bool:
+    return len(values) > 1 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
 
 
-def _counts_up(values: np.ndarray) -> bool:
-    in_steps = len(values) > 1 and np.all(np.diff(values) == 1) and values[0] % 1 == 0
-    return bool(in_steps and (values[0] in (0, 1) or len(values) > 3))
-
-
-def _look(values: np.ndarray, as_integers: np.ndarray, column: int, rest: slice) -> str | None:
-    """What the column looks like beside the `rest`, if not like fields."""
+def _looks_like_a_label(values: np.ndarray, whole: np.ndarray, column: int, rest: slice) -> bool:
+    """Beside the `rest`. `whole` says which values are written without a point."""
     own, others = values[:, column], values[:, rest]
-    fractional = others % 1 != 0
-    if np.any(own % 1 != 0) or np.any(own < 0):
-        shared = len(own) > 2 and np.ptp(own) == 0 and np.ptp(others, axis=0).all()
-        return "a parameter of all samples" if shared and fractional.any() else None
-    if _counts_up(own) and (len(own) > 2 or fractional.any() or as_integers[:, column].all()):
-        return "an index"
-    stands_out = own.min() > np.abs(others).max()
-    counts = np.all(own == others.shape[1]) and others.shape[1] > 2
-    if counts and (fractional.any() or stands_out) and not _evenly_spaced(values).all():
-        return "a count of the fields"
-    if others.shape[1] + len(own) < 4:
-        return None
-    written_apart = as_integers[:, column].all() and not as_integers[:, rest].all(axis=0).any()
-    whole_apart = len(own) > 1 and own.any() and fractional.any(axis=0).all()
-    huge = others.any() and own.max() > _OUTLIER * np.abs(others).max()
-    return "an index or a seed" if written_apart or whole_apart or huge else None
+    fractional = (others % 1).any(axis=0)
+    if (own % 1).any() or own.min() < 0:  # a parameter of all samples
+        return (
+            len(own) > 2 and not np.ptp(own) and np.ptp(others, axis=0).all() and fractional.any()
+        )
+    apart = fractional.any() and (own.any() or whole[:, column].all())
+    apart |= whole[:, column].all() and not whole[:, rest].all()
+    counts = _counts(own) or (len(own) > 3 and np.all(np.diff(own) == 1))
+    counts |= np.all(own == len(others.T)) and own[0] > np.abs(others).max()
+    return bool(apart or counts or own.max() > _OUTLIER * np.abs(others).max() > 0)
 
 
-def doubtful_columns(values: np.ndarray, as_integers: np.ndarray) -> dict[int, str]:
-    """Those at either end that look like labels, outermost first, with what they look like."""
-    rows, width = values.shape
-    doubts: dict[int, str] = {}
-    for count in range(min(3, width - 1), 0, -1):
-        if count == 1 or rows > 1 or width - count > 2:
-            looks = [_look(values, as_integers, c, slice(count, None)) for c in range(count)]
-            if all(looks):
-                doubts = {column: look for column, look in enumerate(looks) if look}
-                break
-    rest = slice(len(doubts), width - 1)
-    if rest.stop > rest.start and (look := _look(values, as_integers, width - 1, rest)):
-        # People who type a few fields by hand often end on a whole number.
-        huge = values[:, -1].max() > _OUTLIER * np.abs(values[:, rest]).max()
-        enough = rows > 2 or (width > 3 and (rows > 1 or huge))
-        if enough and (huge or (values[:, rest] % 1 != 0).any(axis=0).all()):
-            doubts[width - 1] = look
-    return doubts
-
-
-def first_row_numbers_sites(values: np.ndarray, as_integers: np.ndarray) -> bool | None:
-    """None if it might, or might be a tilted chain."""
-    first, others = values[0], values[1:]
-    if not len(others) or first[0] not in (0, 1) or not _counts_up(first):
-        return False
-    if as_integers[0].all():
-        return None if as_integers[1:].any() else True
-    like_the_others = len(first) < 3 or _evenly_spaced(others).any() or not (others % 1).any()
-    return False if like_the_others else None
-
-
-class Fields(NamedTuple):
-    values: np.ndarray  # (samples, sites)
-    skipped: list[str]  # the labels that were left out
+def _doubtful_columns(values: np.ndarray, whole: np.ndarray) -> tuple[list[int], list[int]]:
+    """Those at the start, and the last one."""
+    (rows, width), leading = values.shape, 0
+    for count in range(1, min(4, width)):
+        if all(_looks_like_a_label(values, whole, c, slice(count, None)) for c in range(count)):
+            leading = count
+    rest = slice(leading, width - 1)
+    # People who type a few fields by hand often end on a whole number.
+    typed = rows == 1 and values[0, -1] <= _OUTLIER * np.abs(values[0, :-1]).max(initial=0)
+    last = leading < width - 1 and not typed and _looks_like_a_label(values, whole, -1, rest)
+    return list(range(leading)), [width - 1] * last
 
 
 def _name_sites(names: list[str]) -> bool:
@@ -101,66 +65,75 @@ def _name_sites(names: list[str]) -> bool:
 
 
 def _without_named_labels(table: Numbers) -> Numbers:
-    """A header that doesn't name the sites alike may be a mere title, and is then forgotten."""
+    """A header that we don't wholly understand may be a mere title, and is then forgotten."""
     names = table.names or []
     parts = [stem_and_number(name) for name in names]
-    stems = Counter(part[0] for part in parts if part)
-    stem, count = stems.most_common(1)[0] if stems else ("", 0)
-    if count > 1:
-        others = [c for c, part in enumerate(parts) if not part or part[0] != stem]
-    else:
-        others = [c for c, name in enumerate(names) if _LABEL_NAME.fullmatch(name)]
-        by_site = others == [0] and names[0].lower() == "site"
-        if (len(names) - len(others) != 1 and not by_site) or (table.values[:, others] % 1).any():
+    stem, count = [*Counter(part[0] for part in parts if part).most_common(1), ("", 0)][0]
+    labels = [c for c, name in enumerate(names) if _LABEL_NAME.fullmatch(name)]
+    if count < 2:
+        one_value = len(names) - len(labels) == 1 or (labels == [0] and names[0].lower() == "site")
+        if not one_value or (table.values[:, labels] % 1).any():
             return table._replace(names=None)
-    for column in others:
-        if not _LABEL_NAME.fullmatch(names[column]):
-            if 2 * count <= len(names) and not _FIELD_STEM.fullmatch(stem):
-                return table._replace(names=None)
-            raise LineError(
-                table.header_line,
-                f"the column {names[column]!r} is not named like the sites, so it may be a label. "
-                "Remove it if it is one, and otherwise name it like them",
+    elif count + len(labels) < len(names):
+        for column, name in enumerate(names if 2 * count > len(names) else ()):
+            like_a_site = (
+                parts[column] or not name[:1].isalpha() or (stem and name.startswith(stem))
             )
-    return table.without_columns(others)
+            if not like_a_site and column not in labels:
+                raise LineError(
+                    table.header_line,
+                    f"the column {name!r} is not named like the sites, so it may be a label. "
+                    "Remove it if it is one, and otherwise name it like them",
+                )
+        return table._replace(names=None)
+    return table.without_columns(labels)
 
 
-def _without_site_numbers(table: Numbers) -> Numbers:
-    verdict = not table.names and first_row_numbers_sites(table.values, table.as_integers)
-    if verdict is None:
-        raise LineError(
-            table.lines[0],
-            "this row counts up, so it could be the sites' numbers or a sample. Name the sites "
-            "h1, h2 and so on in a header, in place of it if it is no sample",
-        )
-    return table.without_first_row() if verdict else table
+def _without_site_numbers(table: Numbers, doubt: Callable[[str], None]) -> Numbers:
+    values, whole = table.values, table.as_integers
+    if table.names or len(values) == 1 or not _counts(values[0]):
+        return table
+    problem = (
+        "this row counts up, so it could be the sites' numbers or a sample. Name the sites h1, h2 "
+        "and so on in a header, in place of it if it is no sample"
+    )
+    if not whole[0].all():
+        doubt(problem)
+        return table
+    if whole[1:].any():
+        raise LineError(table.lines[0], problem)
+    return table.without_first_row()
 
 
-def _without_hidden_labels(table: Numbers, L: int | None) -> Numbers:
-    rows, width = table.values.shape
-    if table.is_list or (table.names and width > 1) or (table.names and not table.labels):
+def _without_hidden_labels(table: Numbers, L: int | None, doubt: Callable[[str], None]) -> Numbers:
+    values, whole, (rows, width) = table.values, table.as_integers, table.values.shape
+    if table.is_list or (table.names and (width > 1 or not table.labels)):
         return table
     if width == 1:
-        doubt = doubtful_columns(table.values.T, table.as_integers.T).get(0)
-        if doubt is None or rows == L:
-            return table
-        if rows - 1 == L:
-            return table.without_first_row()
-        problem = f"the first value could be a field, a header or {doubt}. {_SETTLE}"
-        raise LineError(table.lines[0], problem)
-    doubts = doubtful_columns(table.values, table.as_integers)
-    if not doubts:
+        if rows != L and _doubtful_columns(values.T, whole.T)[0]:
+            if rows - 1 == L:
+                return table.without_first_row()
+            doubt(f"the first value could be a field, a header or a count. {_SETTLE}")
         return table
-    sites_in_rows = rows == L and doubts.get(0) == "an index" and width > len(doubts) + 1
-    if not sites_in_rows or rows == 2:
-        if width == L:
-            return table
-        if width - len(doubts) == L or (width - len(doubts) == 1 and rows == L):
-            return table.without_columns(list(doubts))
-    column, doubt = next(iter(doubts.items()))
+    leading, last = _doubtful_columns(values, whole)
+    doubts = leading + last
+    counting = [
+        c
+        for c in doubts
+        if _counts(values[:, c]) and (whole[:, c].all() or (rows > 2 and (values % 1).any()))
+    ]
+    sites_in_rows = rows == L != 2 and 0 in counting and width > len(doubts) + 1
+    if not doubts or (width == L and not sites_in_rows):
+        return table
+    for labels in () if sites_in_rows else (doubts, leading, leading[:2], leading[:1]):
+        if width - len(labels) == L or (width - len(labels) == 1 and rows == L):
+            return table.without_columns(labels)
     mend = _SETTLE if L is None else "Give each sample a row, under a header such as seed,h1,h2"
-    where = "first" if column == 0 else "last"
-    raise LineError(table.lines[0], f"the {where} column could be fields or {doubt}. {mend}")
+    where = "last" if (counting or doubts)[0] in last else "first"
+    if counting:
+        raise LineError(table.lines[0], f"the {where} column could be fields or an index. {mend}")
+    doubt(f"the {where} column could be fields or a label, such as a seed or a count. {mend}")
+    return table
 
 
 def _require_one_row_for_each_site(table: Numbers) -> None:
@@ -190,27 +163,26 @@ def _has_sites_in_rows(table: Numbers, L: int | None) -> bool:
     return rows == L
 
 
-def _names_sites_out_of_order(names: list[str]) -> bool:
-    """As h1, h10, h11, h2 do, once a tool has sorted the columns by name."""
-    places = [part[1] for part in map(stem_and_number, names) if part]
-    return places != sorted(places)
-
-
 def read_fields(
     path: str, L: int | None = None, notify: Callable[[str], None] = lambda _text: None
-) -> Fields:
-    """A known `L` settles what would be ambiguous."""
-    table = whole = read_numbers(path, "fields file", L)
+) -> tuple[np.ndarray, list[str]]:
+    """A row for each sample, and the labels that were left out. `L` settles any doubt."""
+
+    def doubt(problem: str) -> None:
+        notify(f"{path}, line {whole.lines[0]}: {problem}. It was read as fields.")
+
     with naming_the_line(path):
-        table = _without_hidden_labels(_without_site_numbers(_without_named_labels(table)), L)
-        by_column = _has_sites_in_rows(table, L)
-        if by_column:
+        whole = read_numbers(path, "fields file", L=L)
+        table = _without_site_numbers(_without_named_labels(whole), doubt)
+        table = _without_hidden_labels(table, L, doubt)
+        if by_column := _has_sites_in_rows(table, L):
             _require_one_row_for_each_site(table)
-    if not by_column and _names_sites_out_of_order(table.names or []):
+    places = [part[1] for part in map(stem_and_number, table.names or []) if part]
+    if not by_column and places != sorted(places):  # as h1, h10, h2, once sorted by name
         notify(
             f"{path}, line {table.header_line}: the header's sites are out of order, but columns "
             "are read by position. If the header is right, reorder the columns."
         )
     skipped = [f"column {name}" if name else "the index" for name, _ in table.labels]
     skipped += ["the first row"] * (len(table.lines) < len(whole.lines))
-    return Fields(table.values.T if by_column else table.values, skipped)
+    return table.values.T if by_column else table.values, skipped

@@ -14,7 +14,7 @@ import numpy as np
 from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.basis import sz_sector
-from slepc_mbl.model.bonds import as_uniform_chain, pieces_notice
+from slepc_mbl.model.bonds import as_table, as_uniform_chain, pieces_notice
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.bonds_file import read_bonds
@@ -62,8 +62,14 @@ def bond_physics(
         raise InputError("-mbl_j2 and -mbl_bonds_file are both set. Put all bonds into the file.")
     if lengths is not None and len(lengths) > 1:
         raise InputError("A bonds file is for one length. Run each length with a file of its own.")
-    bonds, L, first = read_bonds(path, value("mbl_delta"), lengths[0] if lengths else None)
-    report(f"Read {len(bonds)} bond(s) on L = {L} sites, counted from {first}, from {path}.")
+    bonds, L, first = read_bonds(path, value("mbl_delta"), lengths[0] if lengths else None, notify)
+    flips, ising = (
+        f"{min(each, default=0):g} to {max(each, default=0):g}" for each in as_table(bonds).T[2:]
+    )
+    report(
+        f"Read {len(bonds)} bond(s) on L = {L} sites, counted from {first}, from {path}. J_xy is "
+        f"{flips}, and J_z {ising}."
+    )
     for name in ("mbl_boundary", "mbl_delta2"):
         if name in given:
             notify(f"-{name} is ignored, since the bonds are given.")

@@ -34,9 +34,9 @@ def saved(save, *arguments, **keywords):
     return stream.getvalue()
 
 
-def read(content, L=None):
+def read(content, L=None, notify=pytest.fail):
     Path("h.dat").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_fields("h.dat", L).values
+    return read_fields("h.dat", L, notify)[0]
 
 
 VECTORS = {
@@ -103,20 +103,22 @@ TABLES = {
     "its shape first": spaced(f"2,6\n{A}\n{B}"),
     "sites in rows": "site,a,b\n" + "".join(f"{j},{a},{b}\n" for j, (a, b) in enumerate(TABLE.T)),
 }
-AMBIGUOUS = {
+DOUBTFUL = {
     "Series without the index": ("0\n" + column("{1}"), VECTOR, "a header"),
     "a count above": ("6\n" + column("{1}"), VECTOR, "a count"),
     "a count before": (f"6,{A}", VECTOR, "a count"),
     "savetxt with a count": (saved(np.savetxt, np.r_[6, VECTOR]), VECTOR, "a count"),
-    "savetxt with sites": (saved(np.savetxt, np.c_[SITES, VECTOR]), VECTOR, "an index"),
-    "npy with sites": (saved(np.save, np.c_[SITES, VECTOR]), VECTOR, "an index"),
-    "to_csv without the header": (f"0,{A}\n1,{B}", TABLE, "an index"),
-    "one row without the header": (f"0,{A}", VECTOR, "an index"),
+    "one row without the header": (f"0,{A}", VECTOR, "a label"),
     "seeds": (f"17,{A}\n4,{B}", TABLE, "a seed"),
     "seeds last": (f"{A},17\n{B},4", TABLE, "last column"),
     "a length and seeds": (f"6,17,{A}\n6,4,{B}", TABLE, "first column"),
     "savetxt with seeds": (saved(np.savetxt, np.c_[[7, 4], TABLE]), TABLE, "a seed"),
     "seeds beside two values": ("901 1 -1 1 1 -1 1", [1, -1, 1, 1, -1, 1], "a seed"),
+}
+AMBIGUOUS = {
+    "savetxt with sites": (saved(np.savetxt, np.c_[SITES, VECTOR]), VECTOR, "an index"),
+    "npy with sites": (saved(np.save, np.c_[SITES, VECTOR]), VECTOR, "an index"),
+    "to_csv without the header": (f"0,{A}\n1,{B}", TABLE, "an index"),
     "to_json": (json.dumps({j: dict(enumerate(TABLE[:, j])) for j in range(6)}), TABLE, "a column"),
     "a matrix over lines": (spaced(f"[{A}\n {B}]"), TABLE, "one row or several"),
 }
@@ -124,9 +126,8 @@ REFUSED = {
     "a shortened array": (np.array2string(VECTOR, threshold=2, edgeitems=2), "leaves values out"),
     "a shortened DataFrame": ("   0    1  ...    5\n0  0.3 -1.0  ...  0.1", "leaves values out"),
     "a long table": ("sample,site,h\n0,1,0.3\n0,2,0.4\n1,1,0.5\n1,2,0.6", "labels repeat"),
-    "a long table without a header": ("0,1,0.3\n0,2,0.4\n1,1,0.5\n1,2,0.6", "could be fields"),
     "sorted sites": ("site,h\n2,0.1\n1,0.3\n3,0.5", "out of order"),
-    "a row of sites": (saved(np.savetxt, [SITES, VECTOR]), "sites' numbers or a sample"),
+    "a row of sites": ("1 2 3\n4 0.5 2", "sites' numbers or a sample"),
     "another quantity": (f"W,{NAMES}\n3.5,{A}", "'W' is not named like the sites"),
     "a cut list": (f"[{A}", "never closes"),
     "a gap in a list": ("[0.3,,0.5]", "no value before it"),
@@ -160,6 +161,49 @@ def test_two_meanings_are_refused_and_the_advice_settles_them(content, expected,
     np.testing.assert_array_equal(read(content, 6), np.atleast_2d(expected))
 
 
+@pytest.mark.parametrize(("content", "expected", "phrase"), DOUBTFUL.values(), ids=DOUBTFUL)
+def test_weak_evidence_of_a_label_gets_a_notice_and_the_advice_settles_it(
+    content, expected, phrase
+):
+    notices = []
+    assert read(content, notify=notices.append).shape[1] > 6
+    assert len(notices) == 1 and phrase in notices[0] and "-mbl_L" in notices[0]
+    np.testing.assert_array_equal(read(content, 6), np.atleast_2d(expected))
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "",
+        "Uniform(-3,3) fields for each sample",
+        "h = (uniform on [-3, 3])",
+        '{"L": 6}',
+        "# h1 h2 h3 h4 ... h6",
+        "# fields h1 to h6 by row",
+        "hL h2 h3 h4 h5 hR",
+        "A1 B1 A2 B2 A3 A4",
+        "# index of the row: the sample",
+        "seed is not stored in here",
+    ],
+)
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["1 -0.5 0.3 2.1 -1.2 0.7"],
+        [spaced(A), spaced(B)],
+        [f"0.5 {j}.1 -{j}.2 0.{j} 1.{j} 2.{j}" for j in range(4)],
+        ["1.0 2.0 3.0 4.0 5.0 6.0", spaced(B)],
+        ["1000.0 0.5 0.2 -0.1 0.3 -1000.0"],
+        ["-1 1 1 -1 1 1", "1 1 -1 -1 1 -1"],
+    ],
+)
+def test_what_the_first_release_read_reads_the_same(title, rows):
+    expected = np.array([row.split() for row in rows], float)
+    if title.startswith("# index") and rows[0][:2] == "1 ":
+        title = title.replace("index", "number")  # under that name, a lone 1 is an index
+    np.testing.assert_array_equal(read("\n".join([title, *rows]), notify=len), expected)
+
+
 @pytest.mark.parametrize(("content", "phrase"), REFUSED.values(), ids=REFUSED)
 def test_what_cannot_be_read_is_refused_by_its_cause(content, phrase):
     with pytest.raises(ValueError, match=f"h.dat.*{phrase}"):
@@ -182,7 +226,7 @@ def test_what_cannot_be_read_is_refused_by_its_cause(content, phrase):
 )
 def test_whole_numbers_that_are_plainly_fields(text):
     rows = [line.split() for line in text.splitlines() if line[0] not in "#h"]
-    np.testing.assert_array_equal(read(text), np.array(rows, float))
+    np.testing.assert_array_equal(read(text, notify=len), np.array(rows, float))
 
 
 def test_numpy_wraps_twelve_sites_into_two_equal_lines():
@@ -198,7 +242,7 @@ def test_numpy_wraps_twelve_sites_into_two_equal_lines():
     st.sampled_from(["%d", "%.18e"]),
     st.booleans(),
 )
-def test_a_label_is_never_read_as_a_field(seed, samples, L, label, style, tell_length):
+def test_a_label_is_never_read_as_a_field_in_silence(seed, samples, L, label, style, tell_length):
     random = np.random.default_rng(seed)
     fields = random.uniform(-3, 3, (samples, L))
     labels = {"index": np.arange(samples), "seed": random.integers(100, 10**6, samples), "count": L}
@@ -209,5 +253,7 @@ def test_a_label_is_never_read_as_a_field(seed, samples, L, label, style, tell_l
         content = saved(np.savetxt, table, fmt=[style] + ["%.18e"] * L)
     lone_zero = (label, samples, style) == ("index", 1, "%.18e")  # nothing tells it from a field
     with suppress(*[InputError] * (label != "none")):
-        found = read(content, L if tell_length else None)
-        np.testing.assert_array_equal(found[:, int(lone_zero) :], fields)
+        notices = []
+        found = read(content, L if tell_length else None, notices.append)
+        assert not notices or (label != "none" and not tell_length)
+        np.testing.assert_array_equal(found[:, int(lone_zero or bool(notices)) :], fields)

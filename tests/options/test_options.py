@@ -22,7 +22,7 @@ def settings(line):
 
 def fields(text, L=None):
     Path("fields.txt").write_text(text)
-    return read_fields("fields.txt", L).values.tolist()
+    return read_fields("fields.txt", L)[0].tolist()
 
 
 def test_flags_beat_files_which_beat_the_environment():

@@ -20,6 +20,7 @@ from slepc_mbl.options.grids.grid import (
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eEdD][+-]?\d+)?")
 _NO_INTEGER = re.compile(r"-0|0\d+")  # what is left of 0,05 or −0,5 when split at the comma
 Splitter = Callable[[str], list[str]]
+IsHeader = Callable[[list[str]], bool]
 
 
 def is_heading(text: str) -> bool:
@@ -129,7 +130,9 @@ def _without_stray_separators(rows: list[Row], names: list[str]) -> list[str]:
     return names
 
 
-def parse_delimited(lines: list[Line], comments: list[Line], L: int | None) -> Grid:
+def parse_delimited(
+    lines: list[Line], comments: list[Line], L: int | None, is_header: IsHeader
+) -> Grid:
     """The comment just above the table may be its header, as NumPy writes one."""
     first = next((i for i, line in enumerate(lines) if not is_heading(line.text)), len(lines) - 1)
     if not lines or (is_heading(lines[first].text) and not re.search(r"\d\W*$", lines[first].text)):
@@ -151,6 +154,8 @@ def parse_delimited(lines: list[Line], comments: list[Line], L: int | None) -> G
     header = row_of(above[-1]) if above else Row(0, [])
     if len(header.cells) == 1 and len(header.cells[0].split()) == len(rows[0].cells):
         header = Row(header.line, header.cells[0].split())
+    if not first and not is_header(header.cells):
+        header = Row(0, [])
     if len(rows) > 1 and _is_numbered_header(rows[0].cells, rows[1].cells):
         header = rows.pop(0)
     names = _without_stray_separators(rows, header.cells)

@@ -16,7 +16,7 @@ _INTEGER = re.compile(r"[+-]?\d+L?")
 _PRECISION = re.compile(r"`+[\d.]*|(?<=\d)L$")  # Mathematica's mark, and R's for an integer
 _EXPONENT = re.compile(r"\*\^|(?<=\d)f(?=-?\d)")  # Mathematica's, and Julia's in single precision
 _FRACTION = re.compile(r"([+-]?\d{1,30})//?([1-9]\d{0,30})")
-_INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|index|level_\d")
+INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|index|level_\d")
 _ELLIPSIS = re.compile(r"\.{2,}|[…⋮⋯⋱]|<<\d+>>")
 _NUMBERED = re.compile(r"(\D*?)(\d{1,9})\D*")
 
@@ -63,10 +63,6 @@ def is_word(cell: str) -> bool:
     return not doubtful and not mistyped and any(char.isalpha() for char in cell)
 
 
-def counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
-
-
 class Labels(NamedTuple):
     name: str
     cells: list[str]
@@ -81,6 +77,7 @@ class Numbers(NamedTuple):
     labels: tuple[Labels, ...] = ()
     is_list: bool = False
     either_way: bool = False
+    above: tuple[str, ...] = ()  # the lines before the table
 
     def without_columns(self, columns: list[int]) -> Numbers:
         """They become labels."""
@@ -158,8 +155,13 @@ def numbers_of(grid: Grid) -> Numbers:
     names = _names(grid.header, columns)
 
     def holds_labels(column: int) -> bool:
-        if names and len(columns) > 1 and _INDEX_NAME.fullmatch(names[column]):
-            return column < len(columns) - 1 and all(map(_INDEX_NAME.fullmatch, names[:column]))
+        if names and len(columns) > 1 and INDEX_NAME.fullmatch(names[column]):
+            # A title may begin with the word, but only an index is never negative or fractional.
+            counts = names[column] != "index" or all(
+                c.isdigit() or is_word(c) for c in columns[column]
+            )
+            leads = column < len(columns) - 1 and all(map(INDEX_NAME.fullmatch, names[:column]))
+            return counts and leads
         return all(map(is_word, columns[column])) and not grid.is_list
 
     kept = list(range(len(columns)))

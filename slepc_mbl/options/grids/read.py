@@ -13,7 +13,7 @@ import numpy as np
 
 from slepc_mbl.errors import InputError
 from slepc_mbl.options.grids.bracketed import opens_a_list, parse_bracketed
-from slepc_mbl.options.grids.delimited import is_heading, parse_delimited
+from slepc_mbl.options.grids.delimited import IsHeader, is_heading, parse_delimited
 from slepc_mbl.options.grids.grid import Grid, Line, LineError, Numbers, Row, numbers_of
 from slepc_mbl.options.grids.keyed import opens_an_object, parse_keyed
 from slepc_mbl.options.text import decode_lines, plain_dashes, read_bytes
@@ -29,15 +29,6 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
 _MATHEMATICA_COMMENT = re.compile(r"\(\*.*?\*\)")
 _BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^#])*')
 _NUMPY_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
-
-
-def without_descriptions(lines: list[Line]) -> list[Line]:
-    return [line for line in lines if not _DESCRIPTION.fullmatch(line.text.strip())]
-
-
-def is_printed_series(lines: list[str]) -> bool:
-    """Its last line tells that its first column is pandas' index."""
-    return any(re.fullmatch(r"(.*, )?dtype: \w+", line.strip()) for line in lines[-3:])
 
 
 def parse_r_printout(lines: list[Line]) -> Grid | None:
@@ -59,12 +50,12 @@ def parse_r_printout(lines: list[Line]) -> Grid | None:
 
 
 @contextmanager
-def naming_the_line(path: str) -> Iterator[None]:
+def naming_the_line(path: str, advice: str = "") -> Iterator[None]:
     try:
         yield
     except LineError as error:
         line, problem = error.args
-        raise InputError(f"{path}{f', line {line}' if line else ''}: {problem}.") from None
+        raise InputError(f"{path}{f', line {line}' if line else ''}: {problem}.{advice}") from None
 
 
 def _content_and_comments(lines: list[str]) -> tuple[list[Line], list[Line]]:
@@ -82,22 +73,26 @@ def _content_and_comments(lines: list[str]) -> tuple[list[Line], list[Line]]:
             content[-1] = Line(content[-1].number, content[-1].text[:-1] + text.lstrip())
         else:
             content.append(Line(number, text))
-    return without_descriptions(content), comments
+    return [line for line in content if not _DESCRIPTION.fullmatch(line.text.strip())], comments
 
 
-def _grid(lines: list[str], L: int | None) -> Grid:
-    if opens_an_object(text := "\n".join(lines)):
-        return parse_keyed(text)
-    content, comments = _content_and_comments(lines)
-    if printout := parse_r_printout(content):
-        return printout
-    for first, line in enumerate(content):
-        if opens_a_list(line.text):
-            return parse_bracketed(content[first:], L)
-        if not is_heading(line.text):
-            break
-    grid = parse_delimited(content, comments, L)
-    return grid._replace(header=Row(0, ["", "value"])) if is_printed_series(lines) else grid
+def _grid(lines: list[str], L: int | None, is_header: IsHeader) -> Grid:
+    text, (content, comments) = "\n".join(lines), _content_and_comments(lines)
+    # Brackets that all close above a last row without any belong to a title.
+    closed = sum(map(text.count, "([{")) == sum(map(text.count, ")]}"))
+    if not (content and closed and not re.search(r"[])}]", content[-1].text)):
+        if opens_an_object(text):
+            return parse_keyed(text)
+        if printout := parse_r_printout(content):
+            return printout
+        for first, line in enumerate(content):
+            if opens_a_list(line.text):
+                return parse_bracketed(content[first:], L)
+            if not is_heading(line.text):
+                break
+    grid = parse_delimited(content, comments, L, is_header)
+    is_series = any(re.fullmatch(r"(.*, )?dtype: \w+", line.strip()) for line in lines[-3:])
+    return grid._replace(header=Row(0, ["", "value"])) if is_series else grid
 
 
 def _from_numpy(data: bytes) -> Numbers:
@@ -125,18 +120,16 @@ def _from_numpy(data: bytes) -> Numbers:
     return Numbers(values, as_integers, [0] * len(values), is_list=array.ndim == 1)
 
 
-def read_numbers(path: str, kind: str, L: int | None = None) -> Numbers:
-    """A known chain length `L` settles layouts that would be ambiguous."""
+def read_numbers(path: str, kind: str, is_header: IsHeader = bool, L: int | None = None) -> Numbers:
+    """`is_header` judges the comment above a table. A chain's length `L` settles some layouts."""
     data = read_bytes(path, kind)
-    with naming_the_line(path):
-        if data.startswith(_NUMPY_SIGNATURES):
-            return _from_numpy(data)
-        try:
-            grid = _grid(decode_lines(data, path, kind), L)
-        except (csv.Error, RecursionError) as error:
-            raise InputError(f"The {kind} {path} is not a table ({error}).") from None
-        if not grid.rows or not grid.rows[0].cells:
-            raise InputError(
-                f"The {kind} {path} holds no numbers. Check that it is the right file."
-            )
-        return numbers_of(grid)
+    if data.startswith(_NUMPY_SIGNATURES):
+        return _from_numpy(data)
+    lines = decode_lines(data, path, kind)
+    try:
+        grid = _grid(lines, L, is_header)
+    except (csv.Error, RecursionError) as error:
+        raise LineError(0, f"this {kind} is not a table ({error})") from None
+    if not grid.rows or not grid.rows[0].cells:
+        raise LineError(0, f"this {kind} holds no numbers. Check that it is the right file")
+    return numbers_of(grid)._replace(above=tuple(lines[: grid.rows[0].line][:-1]))
