@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.errors import ConvergenceError, InputError
@@ -19,7 +20,7 @@ from slepc_mbl.machine.memory import Machine
 from slepc_mbl.machine.process import one_blas_thread
 from slepc_mbl.machine.ranks import agreed
 from slepc_mbl.operators.base import OperatorSize
-from slepc_mbl.operators.user_matrix import as_matrix, scaled_operator, size_of_matrix
+from slepc_mbl.operators.user_matrix import as_matrix, is_complex, scaled_operator, size_of_matrix
 from slepc_mbl.options.table import parse_option
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.plugin.library import all_options, as_mpi
@@ -34,8 +35,9 @@ _BEATEN = {"eps_nev": "k", "eps_target": "sigma", "mbl_epsilon": "sigma", "eps_t
 
 
 def _checked_arguments(k: int, sigma: float | None, tol: float) -> dict[str, object]:
-    def is_real(value: object) -> bool:
-        return isinstance(value, numbers.Real) and math.isfinite(value)
+    def is_real(value: Any) -> bool:
+        plain = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+        return isinstance(plain, numbers.Real) and math.isfinite(plain)
 
     if not (is_real(k) and k >= 1 and k % 1 == 0):
         raise InputError(f"k is {k!r}. Ask for a whole number of levels, 1 or more.")
@@ -44,6 +46,41 @@ def _checked_arguments(k: int, sigma: float | None, tol: float) -> dict[str, obj
     if not (is_real(tol) and tol >= 0):
         raise InputError(f"tol is {tol!r}. Give a positive number, or 0 for the least possible.")
     return {"k": int(k), "sigma": None if sigma is None else float(sigma), "tol": float(tol)}
+
+
+def _refuse_other_levels(sigma: float | None, which: str | None, M: Any) -> None:
+    if M is not None:
+        raise InputError("M asks for a generalized problem, which eigsh can't solve. Pass M=None.")
+    if which is not None and (which != "LM" or sigma is None):
+        raise InputError(
+            f"which={which!r} asks for other levels than those nearest sigma. Leave it out, and "
+            "write sigma=-1e300 for the lowest levels, sigma=1e300 for the highest, or sigma=0 for "
+            "the smallest in size."
+        )
+
+
+def _complex_pairs(matrix: Any, embedded: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Levels, vectors and residuals, from real vectors that hold each of those twice."""
+    vectors = embedded[::2] + 1j * embedded[1::2]
+    weights, directions = np.linalg.eigh(vectors.conj().T @ vectors)
+    strong = weights > 0.5  # they come as 1 ± c, so at least half are
+    vectors = vectors @ (directions[:, strong] / np.sqrt(weights[strong]))
+    doubles = sparse.csr_matrix(matrix, dtype=complex)
+    products = (doubles @ vectors + doubles.conj().T @ vectors) / 2
+    energies, rotation = np.linalg.eigh(vectors.conj().T @ products)
+    vectors = vectors @ rotation
+    return energies, vectors, np.linalg.norm(products @ rotation - vectors * energies, axis=0)
+
+
+def _require_determined(energies: np.ndarray, error: float, tol: float, entry: float) -> None:
+    """The error must be small beside the levels, their spacing or a typical `entry`."""
+    spacing = np.ptp(energies) / max(1, len(energies) - 1)
+    if error > max(tol, 1e-6 * entry, 1e-6 * np.abs(energies).max(), 0.1 * spacing):
+        raise ConvergenceError(
+            f"Rounding at this matrix's scale is {error:.0e}, which leaves the levels near sigma "
+            "undetermined. Remove the rows with huge entries, such as penalties, or use a direct "
+            "solver."
+        )
 
 
 def _require_room(size: OperatorSize, request: Request, machine: Machine) -> None:
@@ -61,31 +98,49 @@ def _require_room(size: OperatorSize, request: Request, machine: Machine) -> Non
 
 
 def eigsh(
-    A: Any, k: int = 50, sigma: float | None = None, tol: float = DEFAULT_TOL
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `k` eigenpairs nearest `sigma` of a real symmetric matrix, by the block solver.
+    A: Any,
+    k: int = 50,
+    sigma: float | None = None,
+    tol: float = DEFAULT_TOL,
+    *,
+    return_eigenvectors: bool = True,
+    which: str | None = None,
+    M: None = None,
+    v0: Any = None,
+    ncv: Any = None,
+    maxiter: Any = None,
+) -> Any:
+    """The `k` eigenpairs nearest `sigma` of a symmetric or Hermitian matrix, by the block solver.
 
     Args:
-        A: A SciPy sparse matrix or a NumPy array, which the calling rank solves alone; or an
-            assembled `PETSc.Mat`, whose ranks all make this call. It is left unchanged.
+        A: A SciPy sparse matrix, a NumPy array, or an operator of QuSpin or QuTiP, which the
+            calling rank solves alone; or an assembled `PETSc.Mat`, whose ranks all make this call.
+            It is left unchanged.
         k: The number of eigenpairs.
         sigma: The target; by default halfway between the lowest and the highest level.
         tol: A bound on every residual ‖Ax − λx‖. It shrinks with a matrix whose entries are small.
             Where rounding makes it unreachable, a warning gives the residual that was reached.
+        return_eigenvectors: If it is false, the levels come back alone.
+        which: Only "LM" beside a sigma, which in SciPy asks for the same levels.
+        M: Only None.
+        v0: Ignored, so that SciPy's calls work.
+        ncv: Ignored.
+        maxiter: Ignored.
 
     Returns:
         The levels in ascending order, and their orthonormal vectors as columns. For a distributed
         matrix, each rank gets its own rows of those.
 
     Raises:
-        ValueError: For a matrix that is complex, not square, not symmetric, not finite or too
-            large, and for other bad input.
-        ConvergenceError: In place of pairs that fail their checks.
+        ValueError: For a matrix that is not square, not Hermitian, not finite or too large, and
+            for other bad input.
+        ConvergenceError: In place of pairs that fail their checks, or that rounding swamps.
     """
     comm = as_mpi(A.getComm() if isinstance(A, PETSc.Mat) and A.handle else MPI.COMM_SELF)
     options = all_options()
 
     def prepare() -> tuple[tuple[Any, list[Any]], dict[str, object]]:
+        _refuse_other_levels(sigma, which, M)
         heeded = {f"-{name}": parse_option(options, name) for name in _HEEDED}
         return (as_matrix(A), list(heeded.values())), _checked_arguments(k, sigma, tol) | heeded
 
@@ -95,7 +150,10 @@ def eigsh(
         for name, argument in _BEATEN.items()
         if name in options
     ]
-    request = Request(nev=int(k), solver=BLOCK, device=device_name, basis_memory=basis_memory)
+    copies = 1 + is_complex(matrix)  # of each row and level, in the real matrix that we solve
+    request = Request(
+        nev=copies * int(k), solver=BLOCK, device=device_name, basis_memory=basis_memory
+    )
     device = select_device(request, fallback, comm, notices.append)
     request = replace(request, device=device.name, bounds_may_be_rough=True)
     size = size_of_matrix(matrix)
@@ -104,13 +162,13 @@ def eigsh(
     with one_blas_thread():
         operator, unit, offset = scaled_operator(matrix, comm)
         bound = max(operator.norm_bound, 1.0)
-        target = None if sigma is None else min(max((sigma - offset) / unit, -bound), bound)
-        goal = max(min(tol, tol / unit, 0.1), _REACHABLE * bound)
+        target = None if sigma is None else min(max((float(sigma) - offset) / unit, -bound), bound)
+        goal = max(min(tol, tol / unit, 0.1) / copies, _REACHABLE * bound)
         try:
             with Problem(
                 operator, replace(request, target=target, tol=goal), device, Meter()
             ) as problem:
-                pairs = find_eigenpairs(problem)[1]
+                method, pairs = find_eigenpairs(problem)
                 energies, vectors = unit * pairs.energies + offset, pairs.vectors.T.copy(order="F")
         except ConvergenceError as error:
             cause = str(error).rpartition(". ")[0].replace("-eps_tol", "the goal of")
@@ -118,15 +176,27 @@ def eigsh(
                 f"{cause}, on the matrix divided by {unit:g}. Raise tol or move sigma."
             ) from error
 
-    worst = np.hypot(unit * pairs.residuals, np.spacing(energies)).max()
+    residuals = unit * pairs.residuals
+    if copies == 2:
+        energies, vectors, residuals = _complex_pairs(matrix, vectors)
+        distances = np.abs(energies - (unit * problem.sigma + offset))
+        nearest = np.sort(np.argsort(distances, kind="stable")[: int(k)])
+        energies, vectors, residuals = energies[nearest], vectors[:, nearest], residuals[nearest]
+    worst = np.hypot(residuals, np.spacing(energies)).max()
+    if method != "diagonal":
+        hops = np.abs(operator.values)[operator.structure.pattern.codes]
+        entry = unit * operator.layout.largest(
+            np.median(hops, keepdims=True) if len(hops) else hops
+        )
+        _require_determined(energies, max(worst, unit * 1e-15 * operator.norm_bound), tol, entry)
     if 0 < tol < worst:
         notices.append(
             f"Rounding at this matrix's scale leaves residuals of {worst:.0e}, above tol."
         )
-    if k > size.dimension:
+    if k > len(energies):
         notices.append(
-            f"The matrix has fewer than {k} levels, so all {size.dimension} are returned."
+            f"The matrix has fewer than {k} levels, so all {len(energies)} are returned."
         )
     for notice in notices:
         warnings.warn(notice, stacklevel=2)
-    return energies, vectors
+    return (energies, vectors) if return_eigenvectors else energies

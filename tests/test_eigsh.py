@@ -16,7 +16,9 @@ from scipy.sparse import linalg
 from strategies import disordered
 
 import slepc_mbl
-from slepc_mbl import eigsh
+from slepc_mbl import any_matrix, eigsh
+from slepc_mbl.parallel.blocks import Meter
+from slepc_mbl.solvers import dispatch
 
 pytestmark = pytest.mark.petsc
 
@@ -43,6 +45,7 @@ def test_sweep(seed):
         sparse.coo_matrix,
         sparse.csc_array,
         lambda matrix: matrix.toarray(),
+        lambda matrix: matrix.astype(complex),
         lambda matrix: SimpleNamespace(tocsr=matrix.copy),  # as QuSpin's Hamiltonians have
         *(lambda matrix, kind=kind: as_petsc(matrix, kind) for kind in ("aij", "sbaij", "dense")),
     ],
@@ -72,6 +75,90 @@ def test_any_scale_and_offset(size, offset, recwarn):
     assert ["above tol" in str(each.message) for each in recwarn] == [True] * (size >= 1)
 
 
+def test_scipys_keywords():
+    matrix, levels = example()
+    ignored = {"which": "LM", "M": None, "v0": np.ones(600), "ncv": 12, "maxiter": 1e4}
+    found = eigsh(matrix, 3, np.array(0.4), return_eigenvectors=False, **ignored)
+    np.testing.assert_allclose(found, np.sort(levels[np.argsort(abs(levels - 0.4))[:3]]), 0, 1e-9)
+    np.testing.assert_allclose(eigsh(matrix, 3, -1e300)[0], levels[:3], 0, 1e-9)
+
+
+def test_single_precision_may_round_the_symmetry():
+    matrix = example()[0].astype(np.float32)
+    matrix.data[::3] = np.nextafter(matrix.data[::3], np.float32(np.inf))
+    meant = (matrix.astype(float) + matrix.T) / 2
+    assert_eigenpairs(meant, *eigsh(matrix, 4, 0.4), np.linalg.eigvalsh(meant.toarray()), 0.4, 4)
+
+
+@pytest.mark.parametrize(("n", "repeats", "k"), [(40, 1, 50), (700, 1, 9), (200, 3, 7), (5, 4, 5)])
+def test_complex_hermitian_matrices(n, repeats, k, recwarn):
+    random = np.random.default_rng(n)
+    upper = sparse.random(n, n, 4 / n, random_state=0, format="csr").astype(complex)
+    upper.data *= np.exp(2j * np.pi * random.uniform(size=upper.nnz))
+    matrix = sparse.block_diag(
+        [upper + upper.conj().T + sparse.diags(random.normal(size=n))] * repeats
+    )
+    levels, (energies, vectors) = np.linalg.eigvalsh(matrix.toarray()), eigsh(matrix, k, 0.3)
+    np.testing.assert_allclose(
+        energies, np.sort(levels[np.argsort(abs(levels - 0.3))[:k]]), 0, 1e-9
+    )
+    np.testing.assert_allclose(vectors.conj().T @ vectors, np.eye(len(energies)), 0, 1e-9)
+    assert np.linalg.norm(matrix @ vectors - vectors * energies, axis=0).max() <= 1e-9
+    assert ["fewer than" in str(each.message) for each in recwarn] == [True] * (k > n * repeats)
+
+
+def walled(side, penalty):
+    """The Laplacian with fixed edges, and its lowest levels."""
+    line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(side, side))
+    wall = np.pad(np.zeros((side - 2,) * 2), 1, constant_values=penalty)
+    modes = 2 - 2 * np.cos(np.pi * np.arange(1, side - 1) / (side - 1))
+    lowest = np.sort(np.add.outer(modes, modes).ravel())
+    return sparse.kronsum(line, line) + sparse.diags(wall.ravel()), lowest
+
+
+@pytest.mark.parametrize("k", [1, 6])
+@pytest.mark.parametrize(("side", "penalty"), [(12, 1e30), (30, 1e30), (30, 1e18), (12, 1e16)])
+def test_levels_that_rounding_swamps_are_not_returned(side, penalty, k):
+    with pytest.raises(slepc_mbl.ConvergenceError, match="undetermined"):
+        eigsh(walled(side, penalty)[0], k, 0.0)
+
+
+def test_a_milder_penalty_still_gives_the_levels(recwarn):
+    matrix, lowest = walled(12, 1e9)
+    np.testing.assert_allclose(eigsh(matrix, 6, 0.0)[0], lowest[:6], 0, 1e-5)
+
+
+@pytest.fixture
+def products(monkeypatch):
+    meter = Meter()
+    monkeypatch.setattr(any_matrix, "Meter", lambda: meter)
+    return meter
+
+
+@pytest.mark.parametrize(("sigma", "level"), [(0.0, 0), (2.3, 2)])
+def test_a_few_vectors_of_a_large_multiplet_take_few_products(products, sigma, level):
+    states = np.arange(1 << 12)
+    flips = sum(sparse.csr_matrix((np.ones(1 << 12), (states, states ^ 1 << j))) for j in range(12))
+    energies, vectors = eigsh(flips, 6, sigma)
+    assert_eigenpairs(flips, energies, vectors, np.full(6, float(level)), sigma, 6)
+    assert products.products < 20_000
+
+
+def test_a_narrow_band_is_not_taken_for_a_multiplet():
+    ring = sparse.diags([1.0, 1.0], [-1, 1], shape=(300, 300))
+    matrix = sparse.kronsum(1e-3 * ring, sparse.diags([1.0, 1.0], [-1, 1], shape=(3, 3)))
+    levels = np.linalg.eigvalsh(matrix.toarray())
+    assert_eigenpairs(matrix, *eigsh(matrix, 4, 1e-4), levels, 1e-4, 4)
+
+
+def test_lanczos_is_not_asked_for_the_levels_between_an_edge_and_the_target(monkeypatch):
+    line = sparse.diags([1.0, 1.0], [-1, 1], shape=(400, 400))
+    matrix = sparse.kronsum(line, sparse.csr_matrix([[0, 0.1], [0.1, 1000]]))
+    monkeypatch.setattr(dispatch, "solve_edge", lambda _: pytest.fail("200 levels are in the way"))
+    levels = np.linalg.eigvalsh(matrix.toarray())
+    assert_eigenpairs(matrix, *eigsh(matrix, 5, 0.001), levels, 0.001, 5)
+
+
 @pytest.mark.parametrize("name", LEAPFROGS)
 def test_leapfrog_on_a_shuffled_bipartite_matrix(name):
     matrix, levels = example("bipartite", 1500)
@@ -84,7 +171,11 @@ def test_leapfrog_on_a_shuffled_bipartite_matrix(name):
 @pytest.mark.parametrize(
     ("arguments", "phrase"),
     [
-        ({"A": 1j * np.eye(3)}, "complex"),
+        ({"A": 1j * np.eye(3)}, "not Hermitian"),
+        ({"A": np.float32([[0, 1], [1.001, 0]])}, "not symmetric"),
+        ({"which": "SA"}, "sigma=-1e300"),
+        ({"which": "LM"}, "other levels"),
+        ({"M": np.eye(3)}, "generalized"),
         ({"A": np.tri(3)}, "not symmetric"),
         ({"A": 1e-30 * sparse.eye(3, k=1)}, "not symmetric"),
         ({"A": np.ones((2, 3))}, "not square"),

@@ -34,8 +34,8 @@ from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.block import attempts, chebyshev, leapfrog
-from slepc_mbl.solvers.block.band import bands
-from slepc_mbl.solvers.block.recurrence import Scheme
+from slepc_mbl.solvers.block.band import find_band
+from slepc_mbl.solvers.block.recurrence import Scheme, spare_levels
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.problem import Problem
 
@@ -83,19 +83,19 @@ def measure(L: int) -> Iterator[Any]:
     request, device = Request(solver="chebyshev"), _Device()
     with Problem(operator, request, CPU, Meter()) as on_cpu:  # these stages need real numbers
         on_cpu.set_spectrum(find_edges(on_cpu))
-        band_with = bands(on_cpu, on_cpu.host_blocks, 53, 250)
-        inputs = attempts.scheme_inputs(on_cpu, band_with(250))
+        band = find_band(on_cpu, 53, spare_levels(operator.layout.dimension, request), False)
+        inputs = attempts.scheme_inputs(on_cpu, band)
         single = leapfrog.predict(inputs, leapfrog.SINGLE, 0.2, 1e-5)
         assert single is not None
         offers: list[Scheme] = [*chebyshev.ChebyshevScheme.offers(inputs, 0), single]
-        schemes = [(each, band_with(each.spare_levels)) for each in offers]
+
     yield from (L, _by_numba(operator))
     with Problem(operator, request, device, Meter()) as problem:
         problem.set_spectrum(on_cpu.spectrum)
         blocks = problem.device_blocks
         x, out, extra = blocks.work[:3]
         yield _microseconds_a_launch(lambda: blocks.step(x, out, Step(0.0, 1.0, True, 0.5), extra))
-        for scheme, band in schemes:
+        for scheme in offers:
             recurrence = problem.own(scheme.start(problem, band))
             yield _microseconds_a_launch(partial(recurrence.advance, lambda: None))
 

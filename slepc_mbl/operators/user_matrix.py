@@ -16,7 +16,7 @@ from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.operators.stored import StoredOperator
 from slepc_mbl.parallel.halo import RemoteRows
 
-_ROUNDING = 1e-13  # of the largest entry: an asymmetry that is averaged away
+_ROUNDING = 400  # times the largest entry's last digit: an asymmetry that is averaged away
 _HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES = 64, 16  # with the copies for the checks
 _WIDEST_DIAGONAL = 1000  # in the units that we choose; wider, and rounding would near 1e-9
 _MOST_EXCHANGES = 1000  # a path that changes ranks more often than this goes without the leapfrog
@@ -31,7 +31,7 @@ class Scaled(NamedTuple):
 
 
 def as_matrix(given: Any) -> Any:
-    """A PETSc matrix, a SciPy matrix or an array, which is real and square. It copies nothing."""
+    """A PETSc matrix, a SciPy matrix or an array, which is square. It copies nothing."""
     if isinstance(given, PETSc.Mat):
         if not given.handle or given.getType() in (None, "python", "shell") or not given.assembled:
             raise InputError(
@@ -40,15 +40,15 @@ def as_matrix(given: Any) -> Any:
             )
         matrix, shape, kind = given, given.getSize(), "f"
     else:
-        matrix = given.tocsr() if hasattr(given, "tocsr") and not sparse.issparse(given) else given
+        matrix = given
+        if hasattr(given, "data_as"):  # QuTiP
+            matrix = given.to("csr").data_as("csr_matrix", copy=False)
+        elif hasattr(given, "tocsr") and not sparse.issparse(given):  # QuSpin
+            matrix = given.tocsr()
         matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
         shape, kind = matrix.shape, matrix.dtype.kind
-    if kind == "c":
-        raise InputError(
-            "The matrix is complex, and eigsh takes only real ones. If its imaginary part is zero, "
-            "pass A.real; in QuSpin, build it with dtype=np.float64."
-        )
-    if kind not in "biuf":
+
+    if kind not in "biufc":
         raise InputError(
             f"eigsh needs a matrix's entries, which a {type(given).__name__} doesn't give. Pass a "
             "SciPy sparse matrix, a NumPy array or an assembled PETSc.Mat."
@@ -56,6 +56,13 @@ def as_matrix(given: Any) -> Any:
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise InputError(f"The matrix is not square, or is empty: its shape is {tuple(shape)}.")
     return matrix
+
+
+def is_complex(matrix: Any) -> bool:
+    """By its values, whatever their type."""
+    if isinstance(matrix, PETSc.Mat) or matrix.dtype.kind != "c":
+        return False
+    return bool((matrix.tocoo().data if sparse.issparse(matrix) else matrix).imag.any())
 
 
 def size_of_matrix(matrix: Any) -> OperatorSize:
@@ -66,6 +73,8 @@ def size_of_matrix(matrix: Any) -> OperatorSize:
     else:
         rows = matrix.shape[0]
         entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    if is_complex(matrix):
+        rows, entries = 2 * rows, 4 * entries
     host, device = (each * (rows + entries) for each in (_HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES))
     return OperatorSize(rows, 1 + entries / rows, False, host, device)
 
@@ -83,10 +92,18 @@ def _rows_of_petsc(matrix: PETSc.Mat) -> tuple[sparse.csr_matrix, sparse.csr_mat
 
 
 def _symmetric_rows(matrix: Any, comm: MPI.Intracomm) -> sparse.csr_matrix:
+    """A complex matrix gets two rows for each of its own: a real and an imaginary part."""
+    last_digit = float(np.finfo(float).eps)
     if isinstance(matrix, PETSc.Mat):
         rows, transposed = _rows_of_petsc(matrix)
     else:
-        rows = sparse.csr_matrix(matrix, dtype=float, copy=True)
+        if matrix.dtype.kind in "fc":  # but float16 would let real mistakes pass
+            last_digit = min(max(last_digit, float(np.finfo(matrix.dtype).eps)), 1e-4 / _ROUNDING)
+        whole = sparse.csr_matrix(matrix, dtype=complex if matrix.dtype.kind == "c" else float)
+        rows = whole.real
+        if is_complex(matrix):
+            rows = sparse.kron(rows, np.eye(2)) + sparse.kron(whole.imag, [[0, -1], [1, 0]])
+        rows = sparse.csr_matrix(rows, copy=True)
         rows.sum_duplicates()
         transposed = rows.T.tocsr()
     if not all(comm.allgather(bool(np.isfinite(rows.data).all()))):
@@ -95,10 +112,11 @@ def _symmetric_rows(matrix: Any, comm: MPI.Intracomm) -> sparse.csr_matrix:
     largest, asymmetry = (
         max(comm.allgather(np.abs(each.data).max(initial=0.0))) for each in (rows, difference)
     )
-    if asymmetry > _ROUNDING * largest:
+    if asymmetry > _ROUNDING * last_digit * largest:
         raise InputError(
-            f"The matrix is not symmetric: an entry differs from its mirror image by "
-            f"{asymmetry:.1e}. Store both triangles; if that is only rounding, pass (A + A.T) / 2."
+            "The matrix is not symmetric, or not Hermitian: an entry is off its mirror image by "
+            f"{asymmetry:.1e}. Store both triangles; if that is only rounding, pass "
+            "(A + A.conj().T) / 2."
         )
     return rows / 2 + transposed / 2 if asymmetry else rows
 

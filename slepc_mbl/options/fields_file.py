@@ -72,7 +72,8 @@ def _without_named_labels(table: Numbers) -> Numbers:
     labels = [c for c, name in enumerate(names) if _LABEL_NAME.fullmatch(name)]
     if count < 2:
         one_value = len(names) - len(labels) == 1 or (labels == [0] and names[0].lower() == "site")
-        if not one_value or (table.values[:, labels] % 1).any():
+        labelled = table.values[:, labels]
+        if not one_value or np.any(labelled != np.abs(labelled.round())):
             return table._replace(names=None)
     elif count + len(labels) < len(names):
         for column, name in enumerate(names if 2 * count > len(names) else ()):

@@ -14,6 +14,7 @@ from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.request import BLOCK, SHIFT_INVERT, Request
 from slepc_mbl.solvers.block import schemes as block_costs
 from slepc_mbl.solvers.block.attempts import solve_block
+from slepc_mbl.solvers.block.band import levels_to_the_edge
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import solve_edge
 from slepc_mbl.solvers.problem import Eigenpairs, Problem, Spectrum
@@ -25,6 +26,7 @@ from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
 _ORTHONORMAL = 1e-10
 _EDGE_ZONE = 0.0025  # of the spectrum's width
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
+_LEVELS_IN_THE_WAY = 10
 
 
 def solve_dense(problem: Problem) -> Eigenpairs:
@@ -128,6 +130,8 @@ def uses_lanczos(request: Request, epsilon: float) -> bool:
 def _at_an_edge(problem: Problem) -> tuple[str, Eigenpairs] | None:
     epsilon = 0.5 + (problem.sigma - problem.spectrum.centre) / (2 * problem.spectrum.radius)
     if not uses_lanczos(problem.request, epsilon):
+        return None
+    if levels_to_the_edge(problem) > problem.nev + _LEVELS_IN_THE_WAY:  # it would find them all
         return None
     try:
         return "lanczos", solve_edge(problem)

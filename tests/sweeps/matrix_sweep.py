@@ -76,7 +76,10 @@ def assert_eigenpairs(matrix, energies, vectors, levels, sigma, k, tol=1e-9, siz
     rounding = 1e-12 * np.abs(levels).max()
     assert_nearest_levels(energies, levels, target, k, tol=max(1e-9, tol / 1000) * size + rounding)
     residuals = np.linalg.norm((matrix @ vectors - vectors * energies) / size, axis=0)
-    assert residuals.max() <= tol + rounding / size
+    # tol shrinks with the norm of a row's off-diagonal entries, which is a few times their size.
+    hops = sparse.triu(sparse.csr_matrix(matrix) / size, 1)
+    row_norm = np.sqrt(2 * hops.power(2).sum() / len(vectors))
+    assert residuals.max() <= tol * max(1, min(1 / size, row_norm)) + rounding / size
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(len(energies)), atol=1e-9)
 
 

@@ -43,6 +43,7 @@ class _Demands:
     limit: float = math.inf  # for a scheme's predicted error
     widenings: int = 0
     inexact_attempts: int = 0
+    multiplets: bool = True  # a spike in the density of levels may be one
 
 
 class _Attempts:
@@ -55,11 +56,12 @@ class _Attempts:
     def _plan(self) -> tuple[Scheme, Band]:
         problem, demands = self._problem, self._demands
         if self._band is None:
-            self._band = find_band(problem, demands.wanted, self._spare)
+            self._band = find_band(problem, demands.wanted, self._spare, demands.multiplets)
         inputs = scheme_inputs(problem, self._band)
         if demands.goal == math.inf:
             demands.goal = demands.limit = goal_for(inputs, problem.request)
-        limit = demands.limit if demands.inexact_attempts < _INEXACT_ATTEMPTS else 0.0
+        exact = demands.inexact_attempts >= _INEXACT_ATTEMPTS or self._band.multiplet
+        limit = 0.0 if exact else demands.limit
         scheme = problem.layout.comm.bcast(choose_scheme(inputs, limit))
         if scheme.error:
             demands.inexact_attempts += 1
@@ -76,13 +78,16 @@ class _Attempts:
         self._demands.wanted = 2 * self._demands.wanted + int(self._spare / 2)
         self._band = None
 
-    def _accepted(self, scheme: Scheme, search: Search) -> Eigenpairs | None:
+    def _accepted(self, scheme: Scheme, band: Band, search: Search) -> Eigenpairs | None:
         """Or else, the next attempt will differ."""
         demands = self._demands
         try:
             pairs, converged = search.run()
         except UnstableError:
             demands.inexact_attempts = _INEXACT_ATTEMPTS
+            return None
+        if band.multiplet and not converged:
+            demands.multiplets, self._band = False, None
             return None
         if pairs is None:
             self._widen()
@@ -123,7 +128,7 @@ class _Attempts:
         search = Search(problem, recurrence, columns, band, self._demands.goal, facts)
         if saved is not None:
             search.restore(saved)
-        pairs = self._accepted(scheme, search)
+        pairs = self._accepted(scheme, band, search)
         problem.release_to(mark if pairs is None else mark + 1)  # the columns hold the pairs
         return pairs
 

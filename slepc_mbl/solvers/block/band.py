@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from slepc_mbl.parallel.blocks import Blocks
 from slepc_mbl.solvers.problem import Problem
 
 _SETTLED = 0.2  # relative change of the band, when the resolution doubles
+_MOMENTS_AT_AN_EDGE = 256
 _WIDTHS = np.geomspace(1e-9, 4, 600)  # the angles on which counts of levels are inverted
 
 
@@ -26,6 +29,7 @@ class Band(NamedTuple):
     density: float  # levels for each unit of angle, as the average level in the band sees it
     reach: float  # the distance in energy from the target within which the wanted levels lie
     slope: float  # energy for each unit of angle
+    multiplet: bool = False  # it holds far more than `levels`, in the hope that they are degenerate
 
     @property
     def half_width(self) -> float:
@@ -97,7 +101,28 @@ def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -
     )
 
 
-def find_band(problem: Problem, wanted: float, spare: float) -> Band:
+def _around_multiplet(band: Band, moments: list[float], levels: float) -> Band | None:
+    """If the window ends in a spike that has gaps around it, the filter's skirts can lie there."""
+    (angles, counts), blur = _levels_below_angle(moments), 6 * np.pi / len(moments)
+    inner, outer = (
+        np.ptp(np.interp([band.low - margin, band.high + margin], angles, counts))
+        for margin in (blur, 2 * blur)
+    )
+    if inner < 2 * levels or outer > 1.01 * inner:
+        return None
+    low, high = max(0.0, band.low - blur), min(np.pi, band.high + blur)
+    return Band(low, high, blur, levels, levels / (high - low + 2 * blur), *band[5:7], True)
+
+
+def levels_to_the_edge(problem: Problem) -> float:
+    """Roughly, from the target to the nearer edge of the spectrum."""
+    moments = list(islice(_moments(problem, problem.host_blocks), _MOMENTS_AT_AN_EDGE))
+    (angles, counts), angle = _levels_below_angle(moments), problem.spectrum.angle(problem.sigma)
+    above = problem.layout.comm.bcast(float(np.interp(angle, angles, counts)))
+    return above if angle < np.pi / 2 else problem.layout.dimension - above
+
+
+def find_band(problem: Problem, wanted: float, spare: float, multiplets: bool) -> Band:
     """With about `wanted` levels in its window, and `spare` ones around them."""
     stream = _moments(problem, problem.device_blocks)
     moments = [next(stream) for _ in range(max(64, problem.layout.dimension // 200))]
@@ -108,6 +133,10 @@ def find_band(problem: Problem, wanted: float, spare: float) -> Band:
     coarse = band_from(moments[: len(moments) // 2])
     while True:
         fine = band_from(moments)
+        if multiplets:
+            around = partial(_around_multiplet, fine, moments, wanted + spare)
+            if band := problem.layout.compute_on_root(around):
+                return band
         if (
             abs(coarse.skirt / fine.skirt - 1) < _SETTLED
             or len(moments) > problem.layout.dimension / 8

@@ -98,9 +98,9 @@ class Search:
 
     @property
     def _overgrown(self) -> bool:
-        """More noisy snapshots would only span the noise."""
+        """More noisy snapshots would only span the noise, and a true multiplet needs few."""
         full = self._space.size + self._batch > most_snapshots(self._band.levels)
-        return self._recurrence.noise > 0 and full
+        return full and (self._recurrence.noise > 0 or self._band.multiplet)
 
     def run(self) -> tuple[Eigenpairs | None, bool]:
         """The pairs, or None if the band is too narrow for them; and whether they converged."""
