@@ -13,6 +13,5 @@
 #SBATCH --signal=TERM@60
 set -euo pipefail
 source "${SLEPC_MBL_VENV:-.venv}/bin/activate"
-srun --kill-on-bad-exit python -m slepc_mbl.run -options_file options/gpu.opts \
-  -options_file options/ensemble.opts -mbl_basis_memory device \
-  -mbl_cpu_fallback false -mbl_L 20 -mbl_h 3 -mbl_samples 100 -mbl_output gpu.h5 "$@"
+srun --kill-on-bad-exit python -m slepc_mbl.run -options_file options/gpu-ensemble.opts \
+  -mbl_L 20 -mbl_h 3 -mbl_samples 100 -mbl_output gpu.h5 "$@"

@@ -4,6 +4,8 @@ import errno
 import re
 from dataclasses import dataclass
 
+REINSTALL_CUDA = 'Get versions that work together with `pip install ".[cuda]"`'
+
 
 class InputError(ValueError):
     """A request that can't be run as given."""
@@ -19,6 +21,10 @@ class Stopped(Exception):
 
 class StorageError(OSError):
     """A results file that could not be written to."""
+
+
+def first_line(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}".strip().splitlines()[0]
 
 
 def lost_output(error: BaseException) -> str | None:

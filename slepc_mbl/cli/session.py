@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.cli import report
 from slepc_mbl.cli.ending import Ending
 from slepc_mbl.devices.select import select_device, survey
@@ -28,10 +29,10 @@ from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.unheeded import is_overridden
 from slepc_mbl.storage.checkpoint import (
     CheckpointFiles,
-    checkpoint_folder,
     sample_name,
     saved_samples,
 )
+from slepc_mbl.storage.lock import anchored
 from slepc_mbl.storage.reader import load
 from slepc_mbl.storage.resuming import check_writable, pending_samples
 from slepc_mbl.storage.structure import file_bytes, point_datasets
@@ -41,6 +42,7 @@ from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
 _LONG_SECONDS = 30
 _FAILURES_TO_PRINT = 10
+_MOST_RANKS_ON_A_GPU = 2  # one may step while the other measures on the host
 
 
 def _print(*lines: str) -> None:
@@ -51,6 +53,18 @@ def _output_path(settings: Settings) -> Path:
     if settings.output is not None:
         return Path(os.path.expanduser(settings.output))
     return Path(f"mbl-{datetime.now():%Y%m%d-%H%M%S}-{os.getpid()}.h5")
+
+
+def _refuse_other_checkpoints(
+    path: Path, campaign: Campaign, task: Task, pending: dict[Point, np.ndarray]
+) -> None:
+    results = path.resolve()
+    saved = saved_samples(results)
+    for point, indices in pending.items() if saved else ():
+        for index in indices.tolist():
+            if (name := sample_name(point, index)) in saved:
+                identity = task.at(point).identity(campaign.chain(point, index))
+                CheckpointFiles(results, name).refuse_other_work(identity)
 
 
 class _Console:
@@ -82,12 +96,21 @@ class _Console:
         else:
             self._writer = ResultsWriter(self._path, campaign, request.tol, self.notify)
             pending = self._writer.pending
-        self.phases = plan_phases(campaign, task, pending, fewest, machine.ranks, chosen is None)
+        _refuse_other_checkpoints(self._path, campaign, task, pending)
+        # Between GPUs, a sample's halo may take ten times as long as its steps.
+        fill_idle_ranks = chosen is None and request.device == "cpu"
+        self.phases = plan_phases(campaign, task, pending, fewest, machine.ranks, fill_idle_ranks)
         if self._writer is not None and self.phases:
             self._writer.begin(report.run_record(settings, request.device))
 
         for notice in settings.notices:
             self.notify(notice)
+        if machine.ranks_on_a_gpu > _MOST_RANKS_ON_A_GPU:
+            self.notify(
+                f"{machine.ranks_on_a_gpu} ranks share one GPU, so they take turns on it and "
+                "divide its memory. Start one rank for each GPU, with mpirun's -n.",
+                "Warning",
+            )
         _print(*report.plan_lines(settings, task, self.phases, machine.ranks))
         for line in settings.read_from_files:
             _print(line)
@@ -103,13 +126,14 @@ class _Console:
             points = dict.fromkeys(campaign.points, campaign.samples)
             size = format_bytes(file_bytes(point_datasets(campaign.physics, points)))
             _print(f"Dry run: nothing was written. The file would take about {size}.")
-            return Orders(self._path, set(), [])
+            return Orders(self._path, None, set(), [])
         self._progress = Progress(left, cost, terminal())
         assert self._writer is not None
         phases = [
             (each.groups, report.is_long(settings, each, machine.ranks)) for each in self.phases
         ]
-        return Orders(self._writer.path, self._saved_samples(self._writer), phases)
+        saved = self._saved_samples(self._writer)
+        return Orders(self._writer.path, self._writer.claim, saved, phases)
 
     def _saved_samples(self, writer: ResultsWriter) -> set[str]:
         """A kill may have come between storing a sample and removing its checkpoint."""
@@ -153,14 +177,13 @@ class _Console:
             self._progress.clear()
         if writer is not None:
             writer.close()
+            self._path = self._path if self._path.exists() else writer.path  # its folder has moved
         saved = writer is not None and self._progress is not None and saved_samples(writer.path)
         if not (saved or (self._progress is not None and self._progress.finished)):
             return ""
         flag = "" if self._settings.output else f" with -mbl_output {shlex.quote(str(self._path))}"
         beside = ", with checkpoints beside it" if saved else ""
         held = f"The finished samples are in {self._path}{beside}"
-        if not self._path.exists():
-            held = f"The checkpoints are in {checkpoint_folder(self._path)}"
         return f"{held}; run the same command{flag} to resume."
 
     def finish(self) -> int:
@@ -189,16 +212,17 @@ def run_session(settings: Settings, ending: Ending) -> int:
     orders = from_root(world, lambda: console.prepare(settings, task, machine))
 
     ending.solving, stop = True, ending.stop_request
-    worker = Worker(settings, task, device, orders, stop)
-    for number, (groups, samples_are_long) in enumerate(orders.phases):
-        stop.patient = samples_are_long
-        if world.rank == 0:
-            worker.run_phase(
-                world, groups, console.phases[number], console.coordinator(world, stop)
-            )
-        else:
-            worker.run_phase(world, groups, None, None)
-        stop.patient = False
-        if world.allreduce(stop.asked, MPI.LOR):
-            return ending.after_checkpoints()
+    with anchored(orders.results) as results:
+        worker = Worker(settings, task, device, orders._replace(results=results), stop)
+        for number, (groups, samples_are_long) in enumerate(orders.phases):
+            stop.patient = samples_are_long
+            if world.rank == 0:
+                worker.run_phase(
+                    world, groups, console.phases[number], console.coordinator(world, stop)
+                )
+            else:
+                worker.run_phase(world, groups, None, None)
+            stop.patient = False
+            if world.allreduce(stop.asked, MPI.LOR):
+                return ending.after_checkpoints()
     return world.bcast(console.finish() if world.rank == 0 else None)

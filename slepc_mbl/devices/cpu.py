@@ -98,8 +98,8 @@ class Device:
     identity = ""  # the same for the ranks that share a GPU
     speed = 1  # in CPU cores, on the low side; it sets only how often a solver pauses
 
-    def free_bytes(self) -> float:
-        """Of the memory that the device has apart from the host's."""
+    def usable_bytes(self) -> float:
+        """For a new sample, of the memory that the device has apart from the host's."""
         return math.inf
 
     def zeros(self, comm: MPI.Intracomm, rows: int, lanes: int = 1) -> PETSc.Vec:

@@ -25,6 +25,7 @@ from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS, Waves
 Loan = tuple[PETSc.Vec | None, str]
 _SUM_HALF_1 = 2  # the slot that only adds to the sums; those before it update the halves
 _FEWEST_PARTS, _MOST_PARTS = 32, 8192  # of an inner product: a warp; and what one thread soon adds
+_most_free: dict[str, float] = {}  # the bytes that this process has seen on each GPU
 
 
 def acquire(vector: PETSc.Vec, mode: str) -> int:
@@ -256,6 +257,7 @@ class CudaDevice(Device):
         self._separate_streams = os.environ.get(
             "NUMBA_CUDA_PER_THREAD_DEFAULT_STREAM", "0"
         ) != "0" or any("stream" in name for name in PETSc.Options().getAll())
+        Launches(basis.plans(1)[:1])  # what keeps kernels from loading shows before any work
 
     def borrow(self, *loans: Loan) -> _Borrowed:
         """Never keep the spans: BV and MINRES swap their vectors' arrays.
@@ -271,6 +273,11 @@ class CudaDevice(Device):
     def free_bytes(self) -> float:
         self.release()
         return self._context.get_memory_info().free
+
+    def usable_bytes(self) -> float:
+        """PETSc keeps an earlier sample's memory in a pool, so that reads as taken, but is not."""
+        _most_free[self.identity] = max(self.free_bytes(), _most_free.get(self.identity, 0.0))
+        return _most_free[self.identity]
 
     def discard(self, vector: PETSc.Vec) -> None:
         """PETSc keeps its device memory in a pool."""

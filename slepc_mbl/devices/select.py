@@ -9,9 +9,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from slepc_mbl.devices.cpu import CPU, Device
-from slepc_mbl.errors import InputError
+from slepc_mbl.errors import REINSTALL_CUDA, InputError, first_line
 from slepc_mbl.machine.gpus import count_gpus
-from slepc_mbl.machine.memory import Machine, available_bytes
+from slepc_mbl.machine.memory import Machine, room_for_one_of
 from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.parallel.layout import MAX_INDEX
 from slepc_mbl.request import Request
@@ -42,11 +42,18 @@ def select_device(
     """Collective: if any rank can't use CUDA, none does."""
     if request.device == "cpu":
         return CPU
-    obstacle = next(filter(None, comm.allgather(cuda_obstacle())), None)
+    device, obstacle = CPU, next(filter(None, comm.allgather(cuda_obstacle())), None)
     if obstacle is None:
-        from slepc_mbl.devices.cuda import CudaDevice
+        try:
+            from slepc_mbl.devices.cuda import CudaDevice
 
-        return CudaDevice()
+            device = CudaDevice()
+        except Exception as error:  # Numba, its compiler and the driver each have their own
+            cause = first_line(error.__cause__ or error)
+            obstacle = f"our kernels can't be loaded ({cause}). {REINSTALL_CUDA}"
+        obstacle = next(filter(None, comm.allgather(obstacle)), None)
+    if obstacle is None:
+        return device
     if not fallback:
         raise InputError(f"CUDA can't be used: {obstacle}. Or use -mbl_device cpu.")
     notify(f"Running on the CPU, because {obstacle}.")
@@ -60,8 +67,9 @@ def survey(comm: MPI.Intracomm, device: Device) -> Machine:
     sharing = comm.allgather(device.identity).count(device.identity)
     return Machine(
         ranks=comm.size,
-        host_bytes=comm.allreduce(available_bytes() / neighbours, MPI.MIN),
-        device_bytes=comm.allreduce(device.free_bytes() / sharing, MPI.MIN),
+        host_bytes=comm.allreduce(room_for_one_of(neighbours), MPI.MIN),
+        device_bytes=comm.allreduce(device.usable_bytes() / sharing, MPI.MIN),
         max_index=MAX_INDEX,
         limits_whole_basis=PETSc.Sys.getVersion() < (3, 20),
+        ranks_on_a_gpu=comm.allreduce(sharing, MPI.MAX) if device.identity else 0,
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from slepc_mbl.errors import Stopped
+from slepc_mbl.errors import Stopped, StorageError
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.solvers.checkpoints import Checkpoint, Checkpoints
@@ -38,8 +37,8 @@ class SampleCheckpoints(Checkpoints):
         self._basis_saved, self._stopping = 0, False
         self._seconds_saving, self._count = 0.0, 0
 
-    def begin(self, identity: object, layout: Layout, meter: Meter) -> None:
-        self._identity = hashlib.sha256(repr(identity).encode()).hexdigest()
+    def begin(self, identity: dict[str, str], layout: Layout, meter: Meter) -> None:
+        self._identity = identity
         self._layout, self._meter, self._comm = layout, meter, layout.comm
 
     def _scattered(self, name: str, count: int) -> Iterator[np.ndarray]:
@@ -118,6 +117,8 @@ class SampleCheckpoints(Checkpoints):
                 self._files.write(
                     self._identity, checkpoint.facts | work, basis, vectors, self._layout.dimension
                 )
+            except StorageError:
+                raise
             except OSError as error:
                 self._notify(f"a checkpoint was not saved ({error.strerror}).")
         for unwritten in (basis, vectors):  # the other ranks send theirs all the same

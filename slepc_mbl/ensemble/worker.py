@@ -22,6 +22,7 @@ from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.plugin.library import unused_options
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.storage.checkpoint import CheckpointFiles, sample_name
+from slepc_mbl.storage.lock import Claim
 from slepc_mbl.storage.schema import record_of
 from slepc_mbl.tasks.base import Task
 
@@ -41,6 +42,7 @@ class Orders(NamedTuple):
     """What every rank must know of the plan."""
 
     results: Path
+    claim: Claim | None  # none for a dry run
     saved: set[str]  # the samples that have a checkpoint from an earlier run
     phases: list[tuple[int, bool]]  # the number of groups, and whether samples are long
 
@@ -49,6 +51,8 @@ class Worker:
     def __init__(
         self, settings: Settings, task: Task, device: Device, orders: Orders, stop: StopRequest
     ) -> None:
+        # A node that doesn't see the results' folder can do no harm there.
+        self._claim = orders.claim if orders.claim and orders.claim.holds(orders.results) else None
         self._settings, self._campaign, self._device = settings, settings.campaign, device
         self._task, self._orders, self._stop = task, orders, stop
         self._looked_at_options: set[bool] = set()
@@ -95,6 +99,10 @@ class Worker:
         record, caveats = record_of(self._campaign.physics, result), self._task.caveats(result)
         return Outcome(sample, record, tuple(caveats), unused, read)
 
+    def _confirm_lock(self) -> None:
+        if self._claim is not None:
+            self._claim.confirm(self._orders.results)
+
     def _checkpoints(self, sample: SampleId, files: CheckpointFiles) -> Checkpoints:
         if not (interval := 60 * self._settings.checkpoint_minutes):
             return Checkpoints()
@@ -105,7 +113,9 @@ class Worker:
     def _solve(self, sample: SampleId, group: MPI.Intracomm) -> None:
         task, chain = self._task.at(sample.point), self._campaign.chain(*sample)
         name = sample_name(*sample)  # quick samples never touch the file system for it
-        files = CheckpointFiles(self._orders.results, name, name in self._orders.saved)
+        files = CheckpointFiles(
+            self._orders.results, name, name in self._orders.saved, self._confirm_lock
+        )
         meter, checkpoints = Meter(self._poll), self._checkpoints(sample, files)
         save = partial(self._send_vectors, sample) if self._campaign.physics.save_vectors else None
         try:

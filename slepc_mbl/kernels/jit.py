@@ -94,16 +94,18 @@ def _refilling(entry: Path) -> Iterator[None]:
 
 
 def compile_cached(
-    function: Callable[..., Any], signature: Any, reorder_sums: bool = False
+    function: Callable[..., Any],
+    signature: Any,
+    reorder_sums: bool = False,
+    releases_gil: bool = False,
 ) -> Callable[..., Any]:
     """The result skips Numba's type dispatch, so callers must keep to the signature."""
     require_compiler()
     freedoms = {"reassoc", "contract", "nsz"} if reorder_sums else False
 
     def compile_it(cache: bool) -> Callable[..., Any]:
-        dispatcher = numba.njit(signature, cache=cache, error_model="numpy", fastmath=freedoms)(
-            function
-        )
+        options = {"error_model": "numpy", "fastmath": freedoms, "nogil": releases_gil}
+        dispatcher = numba.njit(signature, cache=cache, **options)(function)
         return dispatcher.get_overload(signature)
 
     configured = numba.config.CACHE_DIR

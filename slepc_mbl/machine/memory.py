@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import math
 import mmap
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -52,6 +54,21 @@ def available_bytes() -> int:
     return min([psutil.virtual_memory().available, *cgroup_headrooms()])
 
 
+def address_room() -> float:
+    """Under this process's own limits, which `ulimit -v` and `ulimit -d` set."""
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    if set(limits) == {resource.RLIM_INFINITY}:
+        return math.inf
+    held = psutil.Process().memory_info()
+    rooms = zip(limits, (held.vms, getattr(held, "data", 0)), strict=True)
+    return min(max(0, limit - used) for limit, used in rooms if limit != resource.RLIM_INFINITY)
+
+
+def room_for_one_of(ranks: int) -> float:
+    """For each of that many on this node."""
+    return min(available_bytes() / ranks, address_room())
+
+
 def discard(array: np.ndarray) -> None:
     """Give a contiguous array's pages back to the system. It stays usable, but loses its values."""
     first = -(-array.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
@@ -71,3 +88,4 @@ class Machine(NamedTuple):
     device_bytes: float
     max_index: int
     limits_whole_basis: bool  # older SLEPc indexes the global basis, not each rank's part
+    ranks_on_a_gpu: int = 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -14,10 +15,13 @@ from slepc_mbl.model.bonds import (
     BOUNDARIES,
     MAX_COUPLING,
     Bonds,
+    as_table,
     as_uniform_chain,
     chain_bonds,
     checked,
 )
+
+_SMALL, _WIDEST_DIAGONAL = 0.1, 100  # a wider diagonal would bring rounding near the tolerance
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -97,6 +101,19 @@ class Chain:
         if self.couplings is not None:
             return self.couplings
         return chain_bonds(self.L, self.boundary, self.delta)
+
+    @property
+    def energy_unit(self) -> float:
+        """Solvers expect couplings near 1 or above. A power of two divides without rounding."""
+        flips, ising = np.abs(as_table(self.all_couplings).T[2:])
+        size = max(flips.max(initial=0), np.abs([*ising, *self.fields]).max() / _WIDEST_DIAGONAL)
+        return 2.0 ** math.floor(math.log2(size)) if 0 < size < _SMALL else 1.0
+
+    def in_units_of(self, unit: float) -> Chain:
+        if unit == 1:
+            return self
+        bonds = as_table(self.all_couplings) / (1, 1, unit, unit)
+        return Chain(self.fields / unit, sz=self.sz, couplings=bonds)
 
     @property
     def bonds(self) -> list[tuple[int, int]]:

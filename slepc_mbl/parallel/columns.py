@@ -9,7 +9,7 @@ import numpy as np
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.arrays import copy_vectors, inner_products
 from slepc_mbl.kernels.updates import LANES
-from slepc_mbl.machine.memory import available_bytes
+from slepc_mbl.machine.memory import room_for_one_of
 from slepc_mbl.machine.ranks import place_on_node
 from slepc_mbl.parallel.blocks import Block, Blocks
 from slepc_mbl.parallel.layout import Layout
@@ -27,8 +27,8 @@ def combine_in_place(vectors: np.ndarray, first: int, coefficients: np.ndarray) 
 
 def has_room(layout: Layout, vectors: int) -> bool:
     """Collective. Whether every node has the memory for that many more."""
-    needed = 8 * vectors * layout.rows * place_on_node(layout.comm)[1]
-    return all(layout.comm.allgather(needed <= available_bytes()))
+    room = room_for_one_of(place_on_node(layout.comm)[1])
+    return all(layout.comm.allgather(8 * vectors * layout.rows <= room))
 
 
 def no_room_to_grow(held: int) -> ConvergenceError:

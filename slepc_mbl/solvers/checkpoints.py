@@ -24,8 +24,8 @@ class Checkpoints:
 
     earlier_seconds = 0.0  # of work, in the runs before this one
 
-    def begin(self, identity: object, layout: Layout, meter: Meter) -> None:
-        """`identity` has plain values, which are equal only for the same work."""
+    def begin(self, identity: dict[str, str], layout: Layout, meter: Meter) -> None:
+        """`identity` is the task's."""
 
     def end(self) -> None:
         """The work is done."""

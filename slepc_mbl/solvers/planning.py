@@ -21,7 +21,7 @@ from slepc_mbl.solvers.sizing import (
 _SCRATCH_VECTORS = 12
 _COMPILER_BYTES = 110e6  # about half of it, once the kernels are in the cache
 # From whole samples at L = 12 to 18: Python's share, and all that is done with the basis.
-_OVERHEAD_FLOPS, _DENSE_PASSES = 1e9, 14
+_OVERHEAD_FLOPS, _DENSE_PASSES = 1e9, 6
 
 
 def basis_size(dimension: int, request: Request) -> int:

@@ -11,16 +11,18 @@ import hashlib
 import json
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from slepc_mbl.campaign import Point
+from slepc_mbl.errors import InputError
 
 _VERSION = 3
 _DIGEST, _LENGTH = 32, 8  # bytes
+Identity = dict[str, str]  # what decides the work, by the names that users know
 
 
 class UnusableError(Exception):
@@ -47,9 +49,15 @@ def _plain(value: Any) -> Any:
 
 
 class CheckpointFiles:
-    def __init__(self, results: Path, name: str, may_exist: bool = True) -> None:
+    def __init__(
+        self,
+        results: Path,
+        name: str,
+        may_exist: bool = True,
+        confirm_lock: Callable[[], None] = lambda: None,
+    ) -> None:
         """Without `may_exist`, nothing looks for the files until they have been written."""
-        self.may_exist = may_exist
+        self.may_exist, self._confirm_lock = may_exist, confirm_lock
         self._folder = checkpoint_folder(results)
         self._basis, self._state, self._draft = (
             self._folder / f"{name}.{suffix}" for suffix in ("basis", "state", "draft")
@@ -63,6 +71,7 @@ class CheckpointFiles:
         self.basis_sums = []
         if not self.may_exist:
             return
+        self._confirm_lock()
         for path in (self._state, self._draft, self._basis):
             with contextlib.suppress(OSError):
                 path.unlink()
@@ -71,34 +80,47 @@ class CheckpointFiles:
 
     def write(
         self,
-        identity: str,
+        identity: Identity,
         facts: dict[str, Any],
         basis: Iterator[np.ndarray],
         vectors: Iterator[np.ndarray],
         dimension: int,
     ) -> None:
         """`basis` has the vectors since the last write. On an OSError, that one stays usable."""
+        self._confirm_lock()
         self.may_exist = True
         self._folder.mkdir(exist_ok=True)
         try:
             with open(self._basis, "ab") as stream:
                 stream.truncate(8 * dimension * len(self.basis_sums))
-                basis_sums = self.basis_sums + _append(stream, basis)
+                basis_sums = self.basis_sums + self._append(stream, basis)
             with open(self._draft, "wb") as stream:
-                sums = {"basis": basis_sums, "vectors": _append(stream, vectors)}
+                sums = {"basis": basis_sums, "vectors": self._append(stream, vectors)}
                 contents = {"version": _VERSION, "identity": identity, "sums": sums, "facts": facts}
                 text = json.dumps(contents, default=_plain).encode()
                 stream.write(
                     text + hashlib.sha256(text).digest() + len(text).to_bytes(_LENGTH, "big")
                 )
                 _sync(stream)
+            self._confirm_lock()
             self._draft.replace(self._state)
             self.basis_sums = basis_sums
         except OSError:
             self._free_unused(dimension)
             raise
 
+    def _append(self, stream: BinaryIO, vectors: Iterator[np.ndarray]) -> list[int]:
+        sums = []
+        for vector in vectors:
+            self._confirm_lock()  # a job may be suspended at any moment
+            entries = vector.astype("<f8", copy=False).data
+            stream.write(entries)
+            sums.append(zlib.crc32(entries))
+        _sync(stream)
+        return sums
+
     def _free_unused(self, dimension: int) -> None:
+        self._confirm_lock()
         with contextlib.suppress(OSError):
             self._draft.unlink(missing_ok=True)
             os.truncate(self._basis, 8 * dimension * len(self.basis_sums))
@@ -116,7 +138,25 @@ class CheckpointFiles:
             raise UnusableError("is cut short or damaged")
         return json.loads(text)
 
-    def read(self, identity: str, dimension: int) -> tuple[dict[str, Any], int, int]:
+    def refuse_other_work(self, identity: Identity) -> None:
+        """A checkpoint may hold hours of work, so a run with other options leaves it alone."""
+        try:
+            contents = self._contents()
+        except (UnusableError, OSError):
+            return
+        saved = contents["identity"] if contents["version"] == _VERSION else identity
+        differences = [
+            f"{name} is {saved.get(name)} there and {value} here"
+            for name, value in identity.items()
+            if saved.get(name) != value
+        ]
+        if differences:
+            raise InputError(
+                f"{self._state} is the checkpoint of other work: {'; '.join(differences)}. Run the "
+                "command that made it, or delete it, or choose another -mbl_output."
+            )
+
+    def read(self, identity: Identity, dimension: int) -> tuple[dict[str, Any], int, int]:
         """The facts, and the numbers of basis vectors and of others, once all have been checked."""
         try:
             contents = self._contents()
@@ -141,13 +181,3 @@ class CheckpointFiles:
 def _sync(stream: BinaryIO) -> None:
     stream.flush()
     os.fsync(stream.fileno())
-
-
-def _append(stream: BinaryIO, vectors: Iterator[np.ndarray]) -> list[int]:
-    sums = []
-    for vector in vectors:
-        entries = vector.astype("<f8", copy=False).data
-        stream.write(entries)
-        sums.append(zlib.crc32(entries))
-    _sync(stream)
-    return sums

@@ -164,10 +164,10 @@ def rebuild(
 ) -> dict[str, int]:
     """Returns the datasets' offsets. On any failure, the old file is left as it was."""
     confirm_lock()
-    for stale in path.parent.glob(
-        f".{glob.escape(path.name)}.new*"
-    ):  # of a job killed at this step
-        stale.unlink(missing_ok=True)
+    drafts = f".{glob.escape(path.name)}.new"  # of a job that was killed at this step
+    for pattern in (drafts, f"{drafts}-{'[0-9a-f]' * 8}"):
+        for stale in path.parent.glob(pattern):
+            stale.unlink(missing_ok=True)
     draft = path.with_name(f".{path.name}.new-{uuid.uuid4().hex[:8]}")
     needed, free = file_bytes(datasets), shutil.disk_usage(path.parent).free
     if needed > free:

@@ -22,7 +22,8 @@ import numpy as np
 from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError, StorageError
 from slepc_mbl.storage import schema
-from slepc_mbl.storage.lock import JobLock
+from slepc_mbl.storage.checkpoint import saved_samples
+from slepc_mbl.storage.lock import JobLock, anchored
 from slepc_mbl.storage.resuming import check_writable, pending_samples
 from slepc_mbl.storage.schema import record_of, record_type
 from slepc_mbl.storage.structure import Datasets, find_offsets, point_datasets, rebuild, write_at
@@ -57,21 +58,25 @@ class ResultsWriter:
         tol: float,
         notify: Callable[[str], None] = lambda _text: None,
     ) -> None:
-        self.path, self._campaign = Path(os.path.realpath(path)), campaign
+        self._campaign, self._owned = campaign, ExitStack()
+        self._anchored = self._owned.enter_context(anchored(Path(os.path.realpath(path))))
         self._descriptor: int | None = None
         self._held: dict[Point, dict[int, bytes]] = defaultdict(dict)  # records, until the commit
         self._held_bytes = 0
         self._vector_sums: dict[tuple[Point, int], int] = {}
         self._committed_at = 0.0
-        with self._refusing():
+        with self._owned as owned, self._refusing():
             check_writable(self.path)
-            self._lock = JobLock(self.path, notify)
-            try:
-                self._keep = self.path.exists()
-                self.pending = pending_samples(self.path, campaign, tol, notify)
-            except BaseException:
-                self._lock.release()
-                raise
+            self._lock = JobLock(self._anchored, notify)
+            owned.callback(self._lock.release)
+            self.claim, self._keep = self._lock.claim, self.path.exists()
+            self.pending = pending_samples(self.path, campaign, tol, notify)
+            self._owned = owned.pop_all()
+
+    @property
+    def path(self) -> Path:
+        """Where the file is now."""
+        return self._anchored.resolve()
 
     @contextmanager
     def _refusing(self) -> Iterator[None]:
@@ -191,12 +196,11 @@ class ResultsWriter:
                 self._vector_sums.pop((point, index), None)
 
     def close(self) -> None:
-        """A file that this run created is removed again if it never got a sample."""
-        try:
+        """A file that this run created is removed again if it has no sample and no checkpoint."""
+        with self._owned:
+            self._anchored = self.path
             if self._descriptor is not None:
                 self.commit()
                 os.close(self._descriptor)
-                if not self._keep:
+                if not (self._keep or saved_samples(self.path)):
                     self.path.unlink()
-        finally:
-            self._lock.release()

@@ -50,6 +50,10 @@ class Task(ABC):
         """At most; 0 if it keeps none."""
 
     @abstractmethod
+    def identity(self, chain: Chain) -> dict[str, str]:
+        """It is equal only for the same work. Its keys are the names that users know."""
+
+    @abstractmethod
     def run(
         self,
         chain: Chain,

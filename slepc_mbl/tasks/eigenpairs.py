@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import time
 from dataclasses import dataclass, replace
@@ -73,7 +74,9 @@ def _has_degenerate_levels(sample: Sample) -> bool:
     if len(sample.gap_ratios):
         return bool(np.isnan(sample.gap_ratios).any())
     # Solvers work to the default tolerance wherever levels come this close.
-    return bool(unresolved_gaps(sample.energies, np.minimum(sample.residuals, DEFAULT_TOL)).any())
+    unit = Chain(sample.fields, couplings=sample.couplings).energy_unit
+    errors = np.minimum(sample.residuals / unit, DEFAULT_TOL)
+    return bool(unresolved_gaps(sample.energies / unit, errors).any())
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,18 @@ class EigenpairTask(Task):
         keeps = request.traits.has_checkpoints and not uses_dense(n, request)
         return 8.0 * n * planning.basis_size(n, request) * keeps
 
+    def identity(self, chain: Chain) -> dict[str, str]:
+        request, model = self.request, hashlib.sha256(repr(chain.identity()).encode())
+        return {
+            "-mbl_solver": request.solver,
+            "-eps_nev": str(request.nev),
+            "-eps_tol": str(
+                min(request.tol, DEFAULT_TOL if request.needs_small_amplitudes else math.inf)
+            ),
+            "the target": str(request.epsilon if request.target is None else request.target),
+            "the checksum of its fields, bonds and sector": model.hexdigest()[:16],
+        }
+
     def _smaller(self) -> dict[str, Task]:
         shell = self._with(solver=SHIFT_INVERT, mat_type="shell", factorizes=False)
         return {
@@ -143,17 +158,19 @@ class EigenpairTask(Task):
         checkpoints: Checkpoints,
         use_vectors: UseVectors | None = None,
     ) -> Sample:
-        started, operator, request = time.perf_counter(), operator_of(chain, comm), self.request
-        asked = request.nev, request.epsilon, request.target, request.tol
-        identity = chain.identity(), asked, request.needs_small_amplitudes
-        checkpoints.begin(identity, operator.layout, meter)
+        started, unit = time.perf_counter(), chain.energy_unit
+        operator, request = operator_of(chain.in_units_of(unit), comm), self.request
+        if isinstance(request.target, float):
+            request = replace(request, target=request.target / unit)
+        checkpoints.begin(self.identity(chain), operator.layout, meter)
         with Problem(operator, request, device, meter, checkpoints) as problem:
             method, pairs = find_eigenpairs(problem)
             checkpoints.end()
             sample = measure(chain, problem, pairs, method, started - checkpoints.earlier_seconds)
             if use_vectors is not None:
                 use_vectors(operator.layout, pairs.vectors)
-        return sample
+        energies = ("e_min", "e_max", "target", "energies", "residuals")
+        return replace(sample, **{name: unit * getattr(sample, name) for name in energies})
 
     def read_petsc_options(self, result: Sample) -> bool:
         return result.method not in ("dense", "diagonal")
@@ -166,7 +183,7 @@ class EigenpairTask(Task):
                 f"The sector at L = {result.L} has fewer than {nev} levels, so all "
                 f"{len(result.energies)} are returned."
             )
-        margin = 1e-12 * max(1.0, abs(result.e_min), abs(result.e_max))
+        margin = 1e-12 * max(abs(result.e_min), abs(result.e_max))
         if not result.e_min - margin <= result.target <= result.e_max + margin:
             notices.append(
                 "The target lies outside the spectrum, so the nearest levels are returned."

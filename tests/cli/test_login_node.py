@@ -19,7 +19,7 @@ TOOLS = {
         "-m venv"*) mkdir -p "$4/bin"; cp "$0" "$4/bin/python" ;;
         *"index versions"*) echo "slepc4py (3.26.0)" ;;
         *" wheel -q"*) echo "$PETSC_CONFIGURE_OPTIONS" $(ls "${{LD_LIBRARY_PATH##*:}}") >>builds ;;
-        "-m pip"*) ;;
+        "-m pip"*) echo "$*" >>installs ;;
         *) exec {sys.executable} "$@" ;;
     esac""",
     "nvidia-smi": "exit 9",
@@ -41,17 +41,17 @@ def unloadable_petsc():
     return {"PYTHONPATH": str(Path("site").absolute())}
 
 
-def set_up(env, lacking="nothing"):
+def set_up(env, lacking="nothing", options=("--cuda",)):
     here = Path.cwd()
     for folder in ("tools", "stubs"):
-        Path(folder).mkdir()
+        Path(folder).mkdir(exist_ok=True)
     Path("stubs/libcuda.so").touch()
     for name, text in TOOLS.items():
         Path("tools", name).write_text(f"#!/bin/sh\n{text}\n")
         Path("tools", name).chmod(0o755)
     env = env | {"PATH": f"{here}/tools:{os.defpath}", "HOME": str(here), "LACKING": lacking}
     env |= {"PYTHON": f"{here}/tools/python", "SLEPC_MBL_VENV": f"{here}/venv"}
-    command = [ROOT / "run/setup", "--cuda"]
+    command = [ROOT / "run/setup", *options]
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=TIMEOUT)
 
 
@@ -79,3 +79,13 @@ def test_a_run_there_gets_one_message(unloadable_petsc, ranks):
 def test_a_script_there_gets_it_too(unloadable_petsc):
     script = ["-c", "import slepc_mbl; slepc_mbl.solve"]
     assert "Run on a GPU node" in python(script, status=1, env=unloadable_petsc).splitlines()[-1]
+
+
+def test_after_setup_the_commands_for_a_gpu_node_install_nothing(unloadable_petsc):
+    set_up(unloadable_petsc)
+    before = Path("installs").read_text()
+    for extras in ("test", "benchmark", "cuda,test"):
+        assert set_up(unloadable_petsc, options=("--with", extras)).returncode == 0
+    assert Path("installs").read_text() == before
+    set_up(unloadable_petsc, options=("--with", "lint"))
+    assert Path("installs").read_text() != before

@@ -13,9 +13,11 @@ from oracle import Oracle, assert_matches_oracle
 from strategies import disordered, with_random_bonds
 
 import slepc_mbl
+from slepc_mbl.cli.session import _Console
 from slepc_mbl.devices import cuda, select
 from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.machine.gpus import petsc_defaults
+from slepc_mbl.machine.memory import Machine
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.options.settings import settings_from
 from slepc_mbl.options.sources import gather_options
@@ -43,9 +45,11 @@ def test_kernels_match_oracle(env):
     ("ranks", "cases"),
     [
         (1, "leapfrog"),
-        slow(1, "both_solvers a_growing_basis stored other_leapfrogs checkpoints"),
+        slow(1, "both_solvers a_growing_basis stored"),
+        slow(1, "other_leapfrogs checkpoints"),
         slow(3, "both_solvers leapfrog"),
-        slow(2, "other_leapfrogs checkpoints"),
+        slow(2, "other_leapfrogs"),
+        slow(2, "checkpoints"),
     ],
 )
 def test_solvers_match_oracle_with_no_copy_in_hot_loops(env, ranks, cases):
@@ -183,3 +187,43 @@ def test_gpu_command_falls_back_and_says_so_once(ranks):
 @pytest.mark.parametrize("ranks", [pytest.param(ranks, marks=needs_gpu) for ranks in (1, 2)])
 def test_gpu_command_on_a_gpu(ranks):
     assert "Running on the CPU" not in gpu_command(ranks, "cuda")
+
+
+@pytest.mark.parametrize("fallback", [False, True])
+def test_any_failure_to_load_the_kernels_is_a_message_or_the_fallback(monkeypatch, fallback):
+    def broken():
+        raise AttributeError("module 'numpy' has no attribute 'row_stack'\nand much more")
+
+    monkeypatch.setattr(select, "cuda_obstacle", lambda: None)
+    monkeypatch.setattr(cuda, "CudaDevice", broken)
+    said = []
+    try:
+        assert (
+            select.select_device(Request(device="cuda"), fallback, MPI.COMM_SELF, said.append)
+            is CPU
+        )
+    except ValueError as error:
+        assert not fallback
+        said.append(str(error))
+    assert len(said) == 1 and re.search(r"row_stack'\).*pip install", said[0])
+
+
+@pytest.mark.parametrize(
+    ("ranks_on_a_gpu", "chosen", "groups"), [(1, "", 4), (1, "4", 1), (4, "", 4)]
+)
+def test_a_sample_spans_gpus_only_if_asked(capsys, ranks_on_a_gpu, chosen, groups):
+    words = f"{options_file('gpu-ensemble.opts')} -mbl_L 14 -mbl_dry_run"
+    settings = settings_from(
+        gather_options((words + f" -mbl_ranks_per_sample {chosen}" * bool(chosen)).split(), {})
+    )
+    console, machine = _Console(settings), Machine(4, 1e10, 1e10, 2**31 - 1, False, ranks_on_a_gpu)
+    console.prepare(settings, EigenpairTask(settings.request), machine)
+    assert [phase.groups for phase in console.phases] == [groups]
+    assert ("ranks share one GPU" in capsys.readouterr().err) == (ranks_on_a_gpu > 1)
+    assert (settings.request.solver, settings.request.basis_memory) == ("chebyshev", "device")
+
+
+def test_memory_in_petscs_pool_counts_as_free_for_the_next_sample(monkeypatch):
+    monkeypatch.setattr(cuda, "_most_free", {})
+    devices = (SimpleNamespace(identity="a", free_bytes=lambda free=free: free) for free in (9, 2))
+    assert list(map(cuda.CudaDevice.usable_bytes, devices)) == [9, 9]

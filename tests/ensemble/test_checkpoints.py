@@ -14,6 +14,7 @@ from launch import (
     options_file,
     python,
     rank_processes,
+    refused,
     run,
     run_arguments,
     started,
@@ -24,7 +25,11 @@ from oracle import Oracle, assert_matches_oracle
 from strategies import disordered, with_random_bonds
 
 from slepc_mbl import Chain, load, solve
+from slepc_mbl.cli.report import run_record
+from slepc_mbl.options.settings import settings_from
 from slepc_mbl.storage import checkpoint
+from slepc_mbl.storage.writer import ResultsWriter
+from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
 pytestmark = pytest.mark.petsc
 FOLDER = Path("a.h5.checkpoints")
@@ -97,6 +102,24 @@ def test_another_samples_checkpoint_is_never_used(chain, tol):
     assert_matches_oracle(sample, Oracle.of(chain), NEV)
 
 
+def test_a_command_with_an_option_forgotten_is_refused_and_keeps_the_checkpoint():
+    options = {"mbl_l": "12", "mbl_solver": "chebyshev", "eps_tol": "1e-5", "mbl_output": "a.h5"}
+    settings = settings_from(options | {"mbl_seed": "7"})
+    campaign, (point,) = settings.campaign, settings.campaign.points
+    writer = ResultsWriter(Path("a.h5"), campaign, 1e-5)
+    writer.begin(run_record(settings, "cpu"))
+    identity = EigenpairTask(settings.request).identity(campaign.chain(point, 0))
+    files = checkpoint.CheckpointFiles(writer.path, checkpoint.sample_name(point, 0))
+    files.write(identity, {}, iter([]), iter([]), 924)
+    writer.close()
+    command = "-mbl_L 12 -mbl_solver chebyshev -mbl_output a.h5"
+    refused(f"{command} -eps_tol 1e-5", "different ensemble", "-mbl_seed")
+    refused(f"{command} -mbl_seed 7", "-eps_tol is 1e-05 there")
+    os.remove("a.h5")
+    refused(f"{command} -eps_tol 1e-5", "checkpoint of other work")
+    assert files.exists()
+
+
 def test_a_full_disk_costs_only_the_checkpoint(monkeypatch):
     def full(_stream):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -126,7 +149,8 @@ def test_sigterm_saves_every_groups_sample_and_the_same_command_goes_on():
             process.terminate()
         output = "".join(job.communicate(timeout=TIMEOUT))
     assert job.returncode == 1 and output.count("Stopped by SIGTERM") == 1, output
-    assert "The checkpoints are in" in output
+    assert "with checkpoints beside it" in output
+    refused(f"{options} -mbl_seed 7", "different ensemble")
     assert run(options).count("goes on from its checkpoint") == 2
     assert os.listdir() == ["a.h5"]
     for sample in load("a.h5"):

@@ -115,7 +115,7 @@ def test_spare_levels_that_end_inside_a_cluster():
 
 @pytest.mark.slow
 def test_long_sweep():
-    assert "leapfrog" in long_sweep.check_problem(1)[1]
+    assert "leapfrog" in long_sweep.check_problem(52)[1]
 
 
 def test_a_nearer_level_keeps_its_place_while_it_converges():
@@ -203,3 +203,23 @@ def test_probe_sees_any_one_missing_level(exact):
 def test_solve_refuses_bad_arguments(arguments, phrase):
     with pytest.raises(ValueError, match=phrase):
         solve(**{"chain": disordered(4)} | arguments)
+
+
+@pytest.mark.parametrize("solver", ["chebyshev", "sinvert"])
+@pytest.mark.parametrize(("unit", "tol"), [(1e-24, 1e-9), (1e-10, 1e-9), (1e-3, 1e-9), (1e9, 0.1)])
+def test_the_unit_of_energy_does_not_matter(solver, unit, tol, petsc_options):
+    L = 12 if solver == "chebyshev" else 9
+    fields, bonds = (
+        disordered(L).fields,
+        [(i, (i + d) % L, 1 / d) for i in range(L) for d in (1, 2)],
+    )
+    oracle = Oracle.of(Chain(fields, couplings=bonds))
+    levels, vectors = oracle.nearest(10, 0.5)
+    chain = Chain(unit * fields, couplings=[(i, j, unit * J) for i, j, J in bonds])
+    petsc_options(f"-eps_target {unit * oracle.levels()[[0, -1]].mean():.17g}")
+    sample, gaps = solve(chain, 10, solver=solver, tol=tol), np.diff(levels)
+    np.testing.assert_allclose(sample.energies / unit, levels, 0, 1e-8)
+    np.testing.assert_allclose(sample.entropy, list(map(oracle.entropy, vectors)), 0, 1e-6)
+    np.testing.assert_allclose(sample.gap_ratios, np.exp(-abs(np.diff(np.log(gaps)))), 0, 1e-6)
+    assert sample.fields.tolist() == chain.fields.tolist() and sample.residuals.max() <= tol
+    assert sample.e_max / unit == pytest.approx(oracle.levels()[-1])

@@ -1,5 +1,7 @@
+import re
+
 import pytest
-from launch import on_ranks, slow
+from launch import on_ranks, python, slow
 from strategies import disordered
 
 from slepc_mbl.ensemble.plan import measure_pace
@@ -76,3 +78,11 @@ def test_the_plan_covers_the_real_peak_closely(options, ranks):
         if peak <= planned:
             break
     assert peak <= planned < max(1.5 * peak, peak + 100e6)
+
+
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_the_plan_heeds_ulimit(limit):
+    script = f"import resource, runpy; resource.setrlimit(resource.{limit}, (4 * 10**9,) * 2);"
+    script += "runpy.run_module('slepc_mbl.run', run_name='__main__')"
+    output = python(["-c", script, "-mbl_L", 25, "-mbl_dry_run"], status=2)
+    assert re.search(r"L = 25 needs .* each has [0-3](\.\d+)? GB", output)

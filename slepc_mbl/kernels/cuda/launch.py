@@ -26,7 +26,7 @@ from numba import cuda, types
 from numba.cuda.cudadrv.driver import driver
 from numba.extending import intrinsic
 
-from slepc_mbl.errors import InputError
+from slepc_mbl.errors import REINSTALL_CUDA, InputError, first_line
 from slepc_mbl.kernels.cuda.plan import Plan
 from slepc_mbl.kernels.jit import compile_cached
 
@@ -85,8 +85,15 @@ def _binary(kernel: Any, signature: tuple[Any, ...]) -> tuple[bytes, str]:
 @cache
 def load(kernel: Any, signature: tuple[Any, ...]) -> int:
     """The driver's handle, which lasts as long as the process does."""
-    binary, name = _binary(kernel, signature)
-    return int(driver.cuModuleGetFunction(driver.cuModuleLoadData(binary), name.encode()))
+    try:
+        binary, name = _binary(kernel, signature)
+        return int(driver.cuModuleGetFunction(driver.cuModuleLoadData(binary), name.encode()))
+    except InputError:
+        raise
+    except Exception as error:  # Numba, its compiler and the driver each have their own
+        raise InputError(
+            f"A CUDA kernel can't be loaded ({first_line(error)}). {REINSTALL_CUDA}."
+        ) from error
 
 
 def span_of(array: Any) -> Span:

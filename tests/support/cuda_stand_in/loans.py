@@ -4,15 +4,24 @@ It is stricter than the real one. Data behind a "w" handle is NaN, and any misus
 """
 
 import ctypes
+import weakref
 from collections import deque
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 from petsc4py import PETSc
 
 from cuda_stand_in.driver import Misuse, poisoned
-from slepc_mbl.devices import cuda, select
+from slepc_mbl.devices import cpu, cuda, select
 
 _petsc = ctypes.CDLL(PETSc.__file__)
+_PACKAGE = Path(cpu.__file__).parents[1]
+_VIEWERS = [
+    ".".join(path.relative_to(_PACKAGE.parent).with_suffix("").parts)
+    for path in _PACKAGE.rglob("*.py")
+    if "host_array(" in path.read_text()
+]
 
 
 @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
@@ -28,6 +37,18 @@ class Loans:
         _petsc.VecRegister(b"cuda", _create_cuda_vector)
         select.cuda_obstacle = lambda: None
         cuda.acquire, cuda.restore = self.acquire, self.restore
+        self._views = {}
+        host_array = cpu.host_array
+
+        def noting_the_view(vector, mode):
+            view = host_array(vector, mode)
+            if mode != "r":
+                self._views[id(view)] = vector.handle
+                weakref.finalize(view, self._views.pop, id(view))
+            return view
+
+        for module in list(map(import_module, _VIEWERS)):
+            module.host_array = noting_the_view
 
     def acquire(self, vector, mode):
         if mode not in ("r", "w", "rw"):
@@ -35,6 +56,8 @@ class Loans:
         for other, other_mode in self._open.values():
             if other == vector.handle and (mode, other_mode) != ("r", "r"):
                 raise Misuse("a vector is lent for writing while it is lent already")
+        if mode != "r" and vector.handle in self._views.values():
+            raise Misuse("a writable host view is open, whose end would discard what kernels write")
         entries = vector.getArray(readonly=True).view(np.uint8)
         region = poisoned(len(entries)) if mode == "w" else entries.copy()
         self._regions[region.ctypes.data] = region

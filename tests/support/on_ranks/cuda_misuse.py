@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 driver, loans = use_gpu()
 
+from slepc_mbl.devices import cpu
 from slepc_mbl.devices.cuda import CudaDevice
 from slepc_mbl.kernels.cuda import basis, launch
 
@@ -38,6 +39,11 @@ with device.borrow((columns, "r"), (block, "rw")) as spans:
     move._rows[0, launch._BYTES] += 8
     assert_refused("bytes of arguments", spans)
 loans.assert_all_restored()
+
+view = cpu.host_array(block, "w")
+with pytest.raises(Misuse, match="writable host view"):
+    loans.acquire(block, "rw")
+del view
 
 address = loans.acquire(block, "w")
 with pytest.raises(Misuse, match="lent already"):

@@ -41,7 +41,9 @@ x, y = matrix.createVecs()
 x.setRandom()
 matrix.mult(x, y)
 np.testing.assert_allclose(y.getArray(), Oracle.of(chain).sparse @ x.getArray(), atol=1e-13)
-assert driver.launches == 1 and len(_step_kernel(1).overloads) == (not older)
+assert driver.launches == 1 and len(_step_kernel(1, chain.basis.segments.low_bits).overloads) == (
+    not older
+)
 
 # Each rank sees one GPU, as under --gpus-per-task=1. Two ranks share each.
 alone = MPI.COMM_WORLD.size == 1
