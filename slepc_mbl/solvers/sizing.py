@@ -10,7 +10,7 @@ from slepc_mbl.model.matrix_statistics import MatrixStatistics
 
 _ENTRIES_FOR_ONE_CHAIN_ROW = 7  # stored ones that take as long as a matrix-free row
 GUARD_LEVELS = 3  # found beyond the wanted ones, to mark where the window ends
-SCRATCH_COLUMNS = 32  # of the block solver's basis, beyond those that it expects to fill
+SCRATCH_COLUMNS = 32  # of a basis on a GPU, where results can't overwrite their inputs
 
 
 class RankBytes(NamedTuple):
