@@ -3,48 +3,60 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from slepc_mbl.analysis import summary
-from slepc_mbl.analysis.averages import Ensemble
-from slepc_mbl.analysis.crossings import Window
 from slepc_mbl.analysis.curves import families
 from slepc_mbl.analysis.figures import write_figures
 from slepc_mbl.analysis.files import write_csv_files
 from slepc_mbl.analysis.findings import Findings
+from slepc_mbl.analysis.fitting import Window
+from slepc_mbl.analysis.progress import Track, tracking
 from slepc_mbl.analysis.table import read_ensembles
 from slepc_mbl.errors import InputError, lost_output
 from slepc_mbl.machine.process import print_any_text
 
 
-def _write(folder: Path, ensembles: list[Ensemble], findings: list[Findings]) -> None:
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        write_csv_files(folder, ensembles, findings)
-        write_figures(folder, findings)
+        yield
     except OSError as error:
         raise InputError(f"{folder} can't be written: {error.strerror}. Change --out.") from None
 
 
-def _analyze(paths: Sequence[str], folder: Path, window: Window, plain: bool) -> None:
-    ensembles, notes = read_ensembles(paths)
-    lines = summary.summary_lines(ensembles, plain)
-    lines += summary.failure_lines(ensembles, with_reasons=True) + notes
-    try:
-        if not any(ensemble.samples for ensemble in ensembles):
-            raise InputError("No sample has finished: there is nothing to average. Resume the run.")
-        findings = [Findings.of(family, window) for family in families(ensembles, plain)]
-        for found in findings:
-            lines += ["", *summary.crossing_lines(found), "", *summary.collapse_lines(found)]
-        if not findings:
-            lines += ["", "No figures: they need values of h. Label given fields with -mbl_h."]
-        _write(folder, ensembles, findings)
-        lines += ["", f"Written to {folder}{os.sep}"]
-    finally:
-        print(*lines, sep="\n", flush=True)  # last, so that `| head` can't cost the files
+def _analyze(paths: Sequence[str], folder: Path, window: Window, plain: bool, track: Track) -> None:
+    lost: list[OSError] = []
+
+    def say(*lines: str) -> None:
+        try:
+            print(*lines, sep="\n", flush=True)
+        except OSError as error:  # raised last, so that `| head` can't cost the files
+            lost.append(error)
+
+    ensembles, notes = read_ensembles(paths, track)
+    failures = summary.failure_lines(ensembles, with_reasons=True)
+    say(*summary.summary_lines(ensembles, plain), *failures, *notes)
+    if not any(ensemble.samples for ensemble in ensembles):
+        raise InputError("No sample has finished: there is nothing to average. Resume the run.")
+    findings = []
+    for family in track("Fitting energy", families(ensembles, plain)):
+        findings.append(found := Findings.of(family, window))
+        say("", *summary.crossing_lines(found), "", *summary.collapse_lines(found))
+    if not findings:
+        say("", "No figures: they need values of h. Label given fields with -mbl_h.")
+    with _writing(folder):
+        write_csv_files(folder, ensembles, findings)
+        write_figures(folder, findings, track)
+    say("", f"Written to {folder}{os.sep}")
+    if lost:
+        raise lost[0]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -60,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         nargs=2,
         type=float,
         metavar=("LOW", "HIGH"),
-        help="the widest range of h for the fits; by default, centred on each crossing",
+        help="the widest range of h for the fits; by default, each lies around its crossing",
     )
     parser.add_argument(
         "--plain", action="store_true", help="print, plot and fit plain means, not controlled ones"
@@ -69,12 +81,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.window and not options.window[0] < options.window[1]:
         parser.error("--window needs LOW < HIGH")
     try:
-        _analyze(
-            options.files,
-            Path(os.path.expanduser(options.out)),
-            options.window and tuple(options.window),
-            options.plain,
-        )
+        with tracking() as track:
+            _analyze(
+                options.files,
+                Path(os.path.expanduser(options.out)),
+                options.window and tuple(options.window),
+                options.plain,
+                track,
+            )
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
@@ -90,4 +104,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    gc.freeze()  # or every collection would go through the libraries again
     sys.exit(main())

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from slepc_mbl.analysis.quantities import SCALARS
 from slepc_mbl.campaign import Point
+from slepc_mbl.model.basis import Basis
 
 QUANTITIES = ("r", "S", "z2")  # every ensemble has these, and has them first
 _RESAMPLINGS = 400
@@ -25,6 +26,14 @@ class Profile(NamedTuple):
     x: np.ndarray
     value: np.ndarray
     error: np.ndarray
+
+
+class Pool(NamedTuple):
+    """Draws of the disorder, which several points may share. They are resampled as one."""
+
+    name: str
+    size: int
+    places: np.ndarray  # of one point's samples
 
 
 def finite_mean(values: np.ndarray, axis: int) -> np.ndarray:
@@ -54,11 +63,17 @@ class Ensemble:
     profiles: dict[str, Profile] = field(default_factory=dict)
     fields: np.ndarray | None = None  # (samples, L)
     residual: float = 0.0  # a usual one
+    basis: Basis | None = None
+    shared_pool: Pool | None = None
     _resampled: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def samples(self) -> int:
         return self.means.shape[1]
+
+    @property
+    def pool(self) -> Pool:
+        return self.shared_pool or Pool(str(self.point), self.samples, np.arange(self.samples))
 
     def values(self, quantity: str) -> np.ndarray:
         """NaN for the samples that lack it."""
@@ -79,9 +94,11 @@ class Ensemble:
     def resampled(self, quantity: str) -> np.ndarray:
         """Bootstrap means of `values`. All fits use the same draws, which keeps correlations."""
         if quantity not in self._resampled:
-            random, count = np.random.default_rng(list(str(self.point).encode())), self.samples
+            name, count, places = self.pool
+            random, values = np.random.default_rng(list(name.encode())), np.full(count, math.nan)
+            values[places] = self.values(quantity)
             batches = np.array_split(range(_RESAMPLINGS), min(_RESAMPLINGS, 1 + count // 500))
+            mean: Any = np.mean if np.isfinite(values).all() else finite_mean
             draws = (random.integers(count, size=(len(some), count)) for some in batches)
-            values = self.values(quantity)
-            self._resampled[quantity] = np.hstack([finite_mean(values[each], 1) for each in draws])
+            self._resampled[quantity] = np.hstack([mean(values[each], 1) for each in draws])
         return self._resampled[quantity]

@@ -2,135 +2,155 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import optimize
+from scipy import linalg, optimize
 
 from slepc_mbl.analysis.averages import Estimate
-from slepc_mbl.analysis.crossings import (
-    DIRECTIONS,
-    HOLDS,
+from slepc_mbl.analysis.crossings import MARGINAL, Crossing, cross, find_crossings, usable
+from slepc_mbl.analysis.curves import Curve, Family
+from slepc_mbl.analysis.fitting import (
+    OK,
     UNKNOWN,
-    WIDEST,
-    NoCrossing,
+    Misfit,
+    NoFit,
     Window,
-    rough_crossing,
-    usable,
+    combined,
+    estimate_of,
+    misfit_of,
+    whitening,
 )
-from slepc_mbl.analysis.curves import Curve, Family, Misfit, misfit_of, spread
 
+COLLAPSING = ("z2", "r", "S/L")
 _DEGREES = range(3, 9)
 _POWERS = 0.1, 5.0  # the range of 1/ν
+_REACHES = (0.6, 0.5, 0.4, 0.3)  # of the windows, as shares of the crossing's h
 _FEWEST_STRENGTHS, _SPARE_POINTS = 5, 2
-_NEWTON_STEPS, _NUDGE = 8, 1e-5
 _POOR = 0.002  # the chance of its χ², under which a collapse is called poor
+_DRIFTING = 2.0  # standard errors in the crossings' slope
 
 
 class Collapse(NamedTuple):
     quantity: str
     h_c: Estimate = UNKNOWN
     nu: Estimate = UNKNOWN
-    status: str = "ok"
-    window: Window = None
+    status: str = OK
+    window: Window = None  # the widest one, to which the misfit belongs
     misfit: Misfit = Misfit()
 
 
+class _Fit(NamedTuple):
+    trials: np.ndarray  # of h_c, and of 1/ν
+    window: tuple[float, float]
+    misfit: Misfit
+
+
 class _Points:
-    """Of all lengths together. A *trial* is a pair of h_c and 1/ν."""
+    """Of all lengths together. A *guess* is a pair of h_c and 1/ν."""
 
-    def __init__(self, curves: Mapping[int, Curve]) -> None:
-        self.h = np.concatenate([curve.x for curve in curves.values()])
-        self.ensembles = [each for curve in curves.values() for each in curve.ensembles]
-        self._lengths = np.array([each.point.L for each in self.ensembles])
-        self._errors = np.concatenate([curve.error for curve in curves.values()])
-        values = [np.column_stack((curve.y, curve.resampled())) for curve in curves.values()]
-        self.values = np.vstack(values).T / self._errors  # the means, then their resamplings
-        self.bounds = np.array([(self.h.min(), self.h.max()), _POWERS]).T
+    def __init__(self, curves: list[Curve]) -> None:
+        self._h = np.concatenate([curve.x for curve in curves])
+        self._lengths = np.array([each.point.L for curve in curves for each in curve.ensembles])
+        self._freedom = np.concatenate([curve.samples - 1 for curve in curves])
+        self._white = whitening(linalg.block_diag(*(curve.covariance() for curve in curves)))
+        self._trials = (self._white @ np.vstack([curve.trials() for curve in curves])).T
+        self._bounds = np.array([(self._h.min(), self._h.max()), _POWERS]).T
 
-    def misses(self, trials: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
-        """From the best common curve for each trial: a polynomial that levels off at its ends."""
-        x = (self.h - trials[:, :1]) * self._lengths ** trials[:, 1:]
+    def _misses(self, guesses: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
+        """From the best common curve for each guess: a polynomial that levels off at its ends."""
+        x = (self._h - guesses[:, :1]) * self._lengths ** guesses[:, 1:]
         squeezed = np.tanh(x / np.abs(x).max(axis=1, keepdims=True))
-        basis = np.linalg.qr(chebyshev.chebvander(squeezed, degree) / self._errors[:, None])[0]
+        basis = np.linalg.qr(self._white @ chebyshev.chebvander(squeezed, degree))[0]
         return values - (basis @ (values[:, None] @ basis).swapaxes(1, 2))[:, :, 0]
 
-    def fit_means(self, degree: int) -> optimize.OptimizeResult:
-        means, strengths = self.values[:1], np.linspace(self.h.min(), self.h.max(), 17)[1:-1]
-        grid = np.array([*product(strengths, np.geomspace(0.2, 4, 10))])
-        start = grid[(self.misses(grid, means, degree) ** 2).sum(axis=1).argmin()]
-        return optimize.least_squares(
-            lambda trial: self.misses(trial[None], means, degree)[0], start, bounds=self.bounds
-        )
+    def fit(self) -> _Fit | None:
+        """The polynomial's degree is the one with the least χ² + 2 × its parameters."""
+        degrees = [each for each in _DEGREES if each + 3 + _SPARE_POINTS <= len(self._h)]
+        if not degrees:
+            return None
+        means, (low, high) = self._trials[:1], self._bounds[:, 0].tolist()
+        grid = np.array([*product(np.linspace(low, high, 17)[1:-1], np.geomspace(0.2, 4, 10))])
+        start = grid[(self._misses(grid, means, degrees[:3][-1]) ** 2).sum(axis=1).argmin()]
+        fits = {
+            degree: optimize.least_squares(
+                lambda guess, degree: self._misses(guess[None], means, degree)[0],
+                start,
+                bounds=self._bounds,
+                ftol=1e-5,
+                args=[degree],
+            )
+            for degree in degrees
+        }
+        degree = min(fits, key=lambda each: fits[each].cost + each)
+        best = fits[degree]
+        if np.isclose(best.x, self._bounds, rtol=1e-3).any():
+            raise NoFit("no collapse: the best h_c or nu lies at the end of its range")
+        # The resamplings move the fit so little that one Gauss–Newton step follows them.
+        moved = self._misses(best.x[None], self._trials, degree) - best.fun
+        trials = np.clip(best.x - moved @ np.linalg.pinv(best.jac).T, *self._bounds)
+        return _Fit(trials.T, (low, high), misfit_of(best.fun, self._freedom, degree + 3))
 
-    def fit_resamplings(self, start: np.ndarray, degree: int) -> np.ndarray:
-        """By Gauss–Newton steps, for all of them at once."""
-        values = np.where(np.isfinite(self.values[1:]), self.values[1:], self.values[0])
-        trials = np.tile(start, (len(values), 1))
-        for _ in range(_NEWTON_STEPS):
-            misses = self.misses(trials, values, degree)
-            moved = [self.misses(trials + step, values, degree) for step in _NUDGE * np.eye(2)]
-            slopes = (np.stack(moved, axis=2) - misses[:, :, None]) / _NUDGE
-            steps = (np.linalg.pinv(slopes) @ misses[:, :, None])[:, :, 0]
-            trials = np.clip(trials - steps, *self.bounds)
-        return trials
 
-
-def _near_the_crossing(
-    curves: dict[int, Curve], direction: int, window: Window
-) -> dict[int, Curve]:
-    curves = {L: kept for L, curve in curves.items() if len((kept := usable(curve, window)).x)}
+def _crossing(quantity: str, curves: list[Curve], window: Window) -> Crossing:
+    """The clearest one of the shortest chain, since the longest may have too few samples."""
     if len(curves) < 2:
-        raise NoCrossing("needs 2 lengths with 2 samples or more")
-    shortest, *longer = curves.values()
-    for curve in reversed(longer):  # the longest chain may have too few samples to tell
-        try:
-            centre = rough_crossing((shortest, curve), direction)
-            break
-        except NoCrossing:
-            if curve is longer[0]:
-                raise
-    if window is None:
-        offsets = np.sort(np.abs(shortest.x - centre))
-        reach = max(WIDEST * centre, offsets[:_FEWEST_STRENGTHS][-1])
-        curves = {L: curve.where(np.abs(curve.x - centre) <= reach) for L, curve in curves.items()}
-    return {L: curve for L, curve in curves.items() if len(curve.x)}
+        raise NoFit("needs 2 lengths with 2 samples or more")
+    found = [cross(Crossing(quantity, 0, 0), curves[0], other, window) for other in curves[1:]]
+    if not (seen := [each for each in found if each.window]):
+        raise NoFit(found[0].status)
+    return max(seen, key=lambda each: each.significance)
 
 
-def _collapse(quantity: str, points: _Points) -> Collapse:
-    """The polynomial's degree is the one with the least χ² + 2 × its parameters."""
-    degrees = [each for each in _DEGREES if each + 3 + _SPARE_POINTS <= len(points.h)]
-    if not degrees:
-        raise NoCrossing("needs more values of h near the crossing")
-    fits = {degree: points.fit_means(degree) for degree in degrees}
-    degree = min(fits, key=lambda each: fits[each].cost + each)
-    best = fits[degree]
-    if np.isclose(best.x, points.bounds, rtol=1e-3).any():
-        raise NoCrossing("no collapse: the best h_c or nu lies at the end of its range")
-    misfit = misfit_of(best.fun, points.ensembles, parameters=degree + 3)
-    widening = math.sqrt(misfit.chi2 / misfit.dof) if misfit.chance < HOLDS else 1.0
-    strengths, powers = points.fit_resamplings(best.x, degree).T
+def _windows(h: np.ndarray, centre: float, window: Window) -> list[tuple[float, float]]:
+    offsets = np.abs(h - centre)
+    scale = offsets.max() / _REACHES[0] if window else centre
+    least = np.sort(offsets)[:_FEWEST_STRENGTHS][-1]
+    inside = (h[offsets <= max(share * scale * (1 + 1e-9), least)] for share in _REACHES)
+    return list(dict.fromkeys((each[0], each[-1]) for each in inside))
+
+
+def _collapse(quantity: str, family: Family, window: Window, drifts: bool) -> Collapse:
+    curves = [usable(curve, window) for curve in family.against_h(quantity).values()]
+    crossing = _crossing(quantity, curves := [each for each in curves if len(each.x)], window)
+    fits: list[_Fit] = []
+    for each in _windows(curves[0].x, crossing.estimate.value, window):
+        inside = [usable(curve, each) for curve in curves]
+        fits += filter(None, [_Points([curve for curve in inside if len(curve.x)]).fit()])
+    if not fits:
+        raise NoFit("needs more values of h near the crossing")
+    strengths, powers = (
+        combined(np.array([fit.trials[which] for fit in fits]), np.ones(len(fits)))
+        for which in (0, 1)
+    )
+    _, widest, misfit = fits[0]
+    doubts = {
+        "drifting: the crossings move with L": drifts,
+        "poor: the curves differ beyond their errors": misfit.chance <= _POOR,
+        f"{MARGINAL}: the curves hardly cross": crossing.status == MARGINAL,
+    }
     return Collapse(
         quantity,
-        Estimate(best.x[0], widening * spread(strengths)),
-        Estimate(1 / best.x[1], widening * spread(1 / powers)),
-        "ok" if misfit.chance > _POOR else "poor: the curves differ beyond their errors",
-        (float(points.h.min()), float(points.h.max())),
+        estimate_of(strengths, misfit.widening),
+        estimate_of(1 / powers, misfit.widening),
+        "; ".join(doubt for doubt, applies in doubts.items() if applies) or OK,
+        widest,
         misfit,
     )
 
 
-def find_collapses(family: Family, window: Window = None) -> list[Collapse]:
-    """`window` is the range of h; by default it is centred on the crossing."""
+def find_collapses(
+    family: Family, window: Window = None, crossings: list[Crossing] | None = None
+) -> list[Collapse]:
+    """`window` is the widest range of h; by default the windows are centred on the crossing."""
+    crossings = find_crossings(family, window) if crossings is None else crossings
+    drifting = {c.quantity for c in crossings if abs(c.slope.value) > _DRIFTING * c.slope.error}
     found = []
-    for quantity, direction in DIRECTIONS.items():
+    for quantity in COLLAPSING:
         try:
-            curves = _near_the_crossing(family.against_h(quantity), direction, window)
-            found.append(_collapse(quantity, _Points(curves)))
-        except NoCrossing as reason:
+            found.append(_collapse(quantity, family, window, quantity in drifting))
+        except NoFit as reason:
             found.append(Collapse(quantity, status=str(reason)))
     return found

@@ -85,7 +85,9 @@ def _independent_means(distribution: str, h: float) -> np.ndarray:
         weights = weights * np.exp(-(nodes**2) / 2)
     weights, steps = weights / weights.sum(), h * np.subtract.outer(nodes, nodes)
     near = _resonance(steps, _NEAR)
-    given_one = [_resonance(steps, width) @ weights for _, width, _ in _PAIR_TERMS]
+    widths = [width for _, width, _ in _PAIR_TERMS]
+    by_width = {width: _resonance(steps, width) @ weights for width in set(widths)}
+    given_one = [by_width[width] for width in widths]
     given_one += [*[(near @ weights) ** 2] * 2, np.log(near) @ weights, (h * nodes) ** 2]
     return np.array(given_one) @ weights
 

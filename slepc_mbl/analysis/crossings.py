@@ -1,31 +1,81 @@
-"""The paper's estimate of the transition: where cubic fits for two lengths cross, as 1/L → 0."""
+"""The paper's estimate of the transition: where the curves of two lengths cross, as 1/L → 0."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from slepc_mbl.analysis.averages import Estimate
-from slepc_mbl.analysis.curves import Curve, Family, Misfit, fit_polynomial, rising_roots, spread
+from slepc_mbl.analysis.curves import Curve, Family
+from slepc_mbl.analysis.fitting import (
+    OK,
+    UNKNOWN,
+    Misfit,
+    NoFit,
+    Window,
+    combined,
+    estimate_of,
+    misfit_of,
+    normal_scores,
+    whitening,
+)
 
-# The sign of (longer chain − shorter chain) on the localized side.
-DIRECTIONS = {"z2": 1, "r": -1, "S/L": -1}
-_DEGREE = 3
-WIDEST = 0.45  # of the crossing's h: one cubic can't follow a whole sigmoid
-_FEWEST_IN_WIDEST = 6
-_NARROWING = 0.85  # from one window's number of points to the next one's
-_WINDOWS_TO_POOL = 4
-HOLDS = 0.1  # the least chance of its χ² at which a window holds
-_LAST_RESORT = 0.002  # the same, if none does; chance alone must rarely cost a crossing
-_SIGNIFICANCE = 2.0
+CROSSING = ("z2", "r", "S/L", "kl_divergence")
+MARGINAL = "marginal"
+NONE_SEEN = "no crossing: the curves don't change order beyond their errors"
+_SEEN, _CLEAR = 2.0, 3.0  # standard errors, on the weaker side
+_CROSSES_BACK = 4.5  # the same, for one point in the wrong order
+_FEWEST_STRENGTHS = 4
+_DEGREES = (2, 3, 4)
+_POINTS_ON_A_SIDE = (1, 2, 3, 4, 5, 6, 8, 11, 16, 24, 36)
+_FARTHEST = 2.0  # as a factor in h: no polynomial follows a whole sigmoid
+_NEGLIGIBLE = 0.03  # of the best fit's weight
 _MOST_MISSES = 0.16  # of the resamplings
-UNKNOWN = Estimate(math.nan, math.nan)
 
-Window = tuple[float, float] | None
-Pair = tuple[Curve, Curve]  # of the shorter chain, and of the longer
+
+class Difference(NamedTuple):
+    """The longer chain's means minus the shorter one's, at the h that both have."""
+
+    h: np.ndarray
+    trials: np.ndarray
+    covariance: np.ndarray
+    freedom: np.ndarray
+
+    @classmethod
+    def of(cls, short: Curve, long: Curve) -> Difference:
+        short, long = short.where(np.isin(short.x, long.x)), long.where(np.isin(long.x, short.x))
+        if len(short.x) < _FEWEST_STRENGTHS:
+            raise NoFit(
+                f"needs {_FEWEST_STRENGTHS} values of h with 2 samples or more for both lengths"
+            )
+        covariance = short.covariance() + long.covariance()
+        roughness = sum(each.error**4 / (each.samples - 1) for each in (short, long))  # Welch
+        freedom = covariance.diagonal() ** 2 / roughness
+        return cls(short.x, long.trials() - short.trials(), covariance, freedom)
+
+    @property
+    def error(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def scores(self) -> np.ndarray:
+        return normal_scores(self.trials[:, 0] / self.error, self.freedom)
+
+    def part(self, start: int, stop: int | None) -> Difference:
+        span = slice(start, stop)
+        return Difference(
+            self.h[span], self.trials[span], self.covariance[span, span], self.freedom[span]
+        )
+
+    @property
+    def significance(self) -> float:
+        """Of all its points together, in standard errors."""
+        return self.scores.sum() / math.sqrt(1 / self.error @ self.covariance @ (1 / self.error))
 
 
 class Crossing(NamedTuple):
@@ -34,89 +84,120 @@ class Crossing(NamedTuple):
     quantity: str
     order: int
     L: float
-    estimate: Estimate
-    status: str = "ok"
-    slope: float = math.nan  # of the extrapolation, in 1/L
-    resampled: np.ndarray = np.empty(0)
-    window: Window = None  # the widest one that holds
+    estimate: Estimate = UNKNOWN
+    status: str = OK
+    significance: float = math.nan  # on the weaker side
+    slope: Estimate = UNKNOWN  # of the extrapolation, in 1/L
+    trials: np.ndarray = np.empty(0)
+    difference: Difference | None = None
+    fit: tuple[np.ndarray, np.ndarray] | None = None  # the best one's curve, window and misfit
+    window: Window = None
     misfit: Misfit = Misfit()
 
 
-class _Meeting(NamedTuple):
-    """Of the two fits in one window."""
+class _Change(NamedTuple):
+    """Of the difference's sign."""
 
-    roots: np.ndarray  # for the means, then for each resampling
+    significance: float  # on the weaker side
+    place: int  # of the first point after it
+    sign: int  # after it
+
+
+def _change(difference: Difference) -> _Change:
+    """Either side may be the thermal one."""
+    changes = []
+    for sign in (1, -1):
+        scores = sign * difference.scores
+        wrong_before = np.cumsum(np.maximum(scores[:-1], 0) ** 2)
+        wrong_after = np.cumsum(np.minimum(scores[:0:-1], 0) ** 2)[::-1]
+        place = 1 + int(np.argmin(wrong_before + wrong_after))
+        before, after = difference.part(0, place), difference.part(place, None)
+        weaker = min(-sign * before.significance, sign * after.significance)
+        changes.append(_Change(weaker, place, sign))
+    return max(changes)
+
+
+def _stretched(h: np.ndarray, window: tuple[float, float]) -> np.ndarray:
+    """From −1 to 1. Like ln h, it gives more room to the steep side at small h."""
+    low, high = window
+    bent = [each / (each + (low + high) / 2) for each in (h, np.array(window))]
+    return np.interp(*bent, (-1, 1))
+
+
+class _Fit(NamedTuple):
     window: tuple[float, float]
+    coefficients: np.ndarray  # of the stretched h, with a column for each trial
     misfit: Misfit
 
+    @property
+    def merit(self) -> float:
+        """Akaike's, where a point that is left out counts as a parameter (Jay and Neil)."""
+        return self.misfit.dof - self.misfit.chi2 / 2
 
-class NoCrossing(Exception):
-    pass
+    def curves(self) -> tuple[np.ndarray, np.ndarray]:
+        """A grid of h, and each trial's values on it."""
+        grid = np.linspace(*self.window, 49)
+        powers = polynomial.polyvander(_stretched(grid, self.window), len(self.coefficients) - 1)
+        return grid, (powers @ self.coefficients).T
 
-
-def _scores(curves: Pair, direction: int) -> tuple[np.ndarray, np.ndarray]:
-    """The h that both have, and their difference there in standard errors."""
-    short, long = curves
-    shared, in_short, in_long = np.intersect1d(short.x, long.x, return_indices=True)
-    noise = np.hypot(short.error[in_short], long.error[in_long])
-    return shared, direction * (long.y[in_long] - short.y[in_short]) / noise
-
-
-def _changes_order(offsets: np.ndarray, scores: np.ndarray) -> bool:
-    sides = (-scores[offsets < 0], scores[offsets > 0])
-    return all(side.sum() > _SIGNIFICANCE * math.sqrt(len(side)) for side in sides)
-
-
-def _locate(shared: np.ndarray, scores: np.ndarray) -> float:
-    """Roughly where the difference changes sign, if it does so beyond its noise."""
-    if len(shared) <= _DEGREE:
-        raise NoCrossing(f"needs {_DEGREE + 1} values of h with 2 samples or more for both lengths")
-    wrong_sign = [
-        (np.maximum(scores[:cut], 0) ** 2).sum() + (np.minimum(scores[cut:], 0) ** 2).sum()
-        for cut in range(1, len(shared))
-    ]
-    cut = 1 + int(np.argmin(wrong_sign))
-    centre = float(shared[cut - 1 : cut + 1].mean())
-    if not _changes_order(shared - centre, scores):
-        raise NoCrossing("no crossing: the curves don't change order beyond their errors")
-    return centre
+    def roots(self, sign: int) -> np.ndarray:
+        """For each trial, the root nearest the middle; or else the end beyond which it lies."""
+        grid, values = self.curves()
+        values = sign * values
+        rises = (values[:, :-1] <= 0) & (values[:, 1:] > 0)
+        cell = np.where(rises, np.abs(grid[1:] - grid.mean()), np.inf).argmin(axis=1)
+        left, right = np.take_along_axis(values, cell[:, None] + (0, 1), axis=1).T
+        with np.errstate(all="ignore"):
+            inside = grid[cell] + (grid[1] - grid[0]) * left / (left - right)
+        return np.where(rises.any(axis=1), inside, np.where(values.sum(axis=1) > 0, *self.window))
 
 
-def _meet(curves: Pair, direction: int, centre: float, reach: float, degree: int) -> _Meeting:
-    short, long = (curve.where(np.abs(curve.x - centre) <= reach) for curve in curves)
-    (fit_short, miss_short), (fit_long, miss_long) = (
-        fit_polynomial(curve, centre, degree) for curve in (short, long)
+def _fits(difference: Difference, place: int, farthest: float) -> Iterator[_Fit]:
+    h = difference.h
+    room = np.sum(h[:place] >= h[place - 1] / farthest), np.sum(h[place:] <= h[place] * farthest)
+    sides = (
+        {min(count, max(near, 3), there) for count in _POINTS_ON_A_SIDE}
+        for near, there in zip(room, (place, len(h) - place), strict=True)
     )
-    low, high = max(short.x[0], long.x[0]), min(short.x[-1], long.x[-1])
-    roots = centre + rising_roots(direction * (fit_long - fit_short), low - centre, high - centre)
-    return _Meeting(roots, (float(low), float(high)), miss_short.plus(miss_long))
+    for before, after in product(*map(sorted, sides)):
+        part = difference.part(place - before, place + after)
+        window, white = (float(part.h[0]), float(part.h[-1])), whitening(part.covariance)
+        values = white @ part.trials
+        every = white @ polynomial.polyvander(_stretched(part.h, window), max(_DEGREES))
+        for degree in (each for each in _DEGREES if each < before + after):
+            powers = every[:, : degree + 1]
+            coefficients = np.linalg.solve(powers.T @ powers, powers.T) @ values
+            scores = values[:, 0] - powers @ coefficients[:, 0]
+            yield _Fit(window, coefficients, misfit_of(scores, part.freedom, degree + 1))
 
 
-def _reaches(offsets: np.ndarray, scores: np.ndarray, widest: float) -> list[float]:
-    """Of ever narrower windows. Fits would follow noise where the order no longer changes."""
-    distances = np.sort(np.abs(offsets))
-    count = max(int((distances <= widest).sum()), min(_FEWEST_IN_WIDEST, len(distances)))
-    reaches = [distances[count - 1]]
-    while (count := int(_NARROWING * count)) > _DEGREE:
-        inside = np.abs(offsets) <= distances[count - 1]
-        if not _changes_order(offsets[inside], scores[inside]):
-            break
-        reaches.append(distances[count - 1])
-    return list(dict.fromkeys(reaches))
-
-
-def _holding(curves: Pair, direction: int, centre: float, reaches: list[float]) -> list[_Meeting]:
-    """The widest window whose fits hold, and the next narrower ones."""
-    meetings = [_meet(curves, direction, centre, reach, _DEGREE) for reach in reaches]
-    tested = [each for each in meetings if each.misfit.dof]
-    for least_chance in (HOLDS, _LAST_RESORT):
-        for first, meeting in enumerate(tested):
-            if meeting.misfit.chance > least_chance:
-                return tested[first:][:_WINDOWS_TO_POOL]
-    if meetings[-1].misfit.dof:
-        raise NoCrossing(f"no fit holds: cubics miss the means. Add values of h near {centre:g}")
-    # Four points can't test a cubic, so its distance from a parabola stands in for the test.
-    return [meetings[-1], _meet(curves, direction, centre, reaches[-1], _DEGREE - 1)]
+def _located(found: Crossing, difference: Difference, farthest: float) -> Crossing:
+    significance, place, sign = _change(difference)
+    found = found._replace(difference=difference, significance=significance)
+    if significance < _SEEN:
+        return found._replace(status=NONE_SEEN)
+    beside = sign * difference.scores * np.sign(np.arange(len(difference.h)) - place + 0.5)
+    if beside[max(0, place - 4) : place + 4].min() < -_CROSSES_BACK:
+        return found._replace(status="no fit holds: the curves cross more than once")
+    fits = sorted(_fits(difference, place, farthest), key=lambda fit: -fit.merit)
+    weights = np.exp([fit.merit - fits[0].merit for fit in fits])
+    weights = weights[weights > _NEGLIGIBLE]
+    roots = np.array([fit.roots(sign) for fit in fits[: len(weights)]])
+    misses = np.array(
+        [np.isin(each, fit.window).mean() for each, fit in zip(roots, fits, strict=False)]
+    )
+    reliable = misses <= _MOST_MISSES
+    weights = weights * reliable if reliable.any() else weights
+    best, trials = fits[weights.argmax()], combined(roots, weights)
+    grid, curves = best.curves()
+    return found._replace(
+        estimate=estimate_of(trials),
+        status=OK if significance >= _CLEAR and reliable.any() else MARGINAL,
+        trials=trials,
+        fit=(grid, curves[0]),
+        window=best.window,
+        misfit=best.misfit,
+    )
 
 
 def usable(curve: Curve, window: Window) -> Curve:
@@ -124,63 +205,40 @@ def usable(curve: Curve, window: Window) -> Curve:
     return curve.where((curve.error > 0) & (low <= curve.x) & (curve.x <= high))
 
 
-def rough_crossing(curves: Pair, direction: int) -> float:
-    return _locate(*_scores(curves, direction))
+def cross(found: Crossing, short: Curve, long: Curve, window: Window) -> Crossing:
+    try:
+        difference = Difference.of(usable(short, window), usable(long, window))
+    except NoFit as reason:
+        return found._replace(status=str(reason))
+    return _located(found, difference, 1e300 if window else _FARTHEST)
 
 
-def _cross(short: Curve, long: Curve, direction: int, window: Window) -> _Meeting:
-    """The resamplings take the windows in turn, so that their spread includes that choice."""
-    short, long = usable(short, window), usable(long, window)
-    shared, scores = _scores((short, long), direction)
-    centre = _locate(shared, scores)
-    reaches = _reaches(shared - centre, scores, math.inf if window else WIDEST * centre)
-    meetings = [
-        each
-        for each in _holding((short, long), direction, centre, reaches)
-        if not math.isnan(each.roots[0]) and np.isnan(each.roots).mean() <= _MOST_MISSES
-    ]
-    if not meetings:
-        raise NoCrossing("no crossing: the cubic fits don't meet reliably")
-    roots = np.array([each.roots for each in meetings])
-    draws = np.arange(roots.shape[1])
-    pooled = roots[draws % len(roots), draws]
-    pooled[0] = roots[:, 0].mean()
-    return meetings[0]._replace(roots=pooled)
-
-
-def _extrapolate(quantity: str, order: int, crossings: list[Crossing]) -> Crossing:
-    found = [crossing for crossing in crossings if crossing.status == "ok"]
+def _extrapolate(limit: Crossing, crossings: list[Crossing]) -> Crossing:
+    found = [crossing for crossing in crossings if crossing.status == OK]
     if len(found) < 2:
-        return Crossing(quantity, order, math.inf, UNKNOWN, "needs crossings at 2 lengths")
-    values = np.array([[crossing.estimate.value, *crossing.resampled] for crossing in found])
-    weights = [1 / max(crossing.estimate.error, 1e-12) for crossing in found]
-    complete = values[:, np.isfinite(values).all(axis=0)]
-    line = polynomial.polyfit([1 / crossing.L for crossing in found], complete, 1, w=weights)
-    misses = complete.T - polynomial.polyval([1 / crossing.L for crossing in found], line)
+        return limit._replace(status="needs clear crossings at 2 lengths")
+    x, trials = [1 / each.L for each in found], np.array([each.trials for each in found])
+    weights = [1 / max(each.estimate.error, 1e-12) for each in found]
+    line = polynomial.polyfit(x, trials, 1, w=weights)
+    misses = trials.T - polynomial.polyval(x, line)
     # Neighbouring crossings share a curve, so χ² needs their covariance.
     inverse = np.linalg.pinv(np.cov(misses[1:].T), 1e-10, hermitian=True)
     misfit = Misfit(float(misses[0] @ inverse @ misses[0]) * (len(found) > 2), len(found) - 2)
-    widening = math.sqrt(misfit.chi2 / misfit.dof) if misfit.chance < HOLDS else 1.0
-    estimate = Estimate(line[0, 0], widening * spread(line[0, 1:]))
-    return Crossing(quantity, order, math.inf, estimate, slope=line[1, 0], misfit=misfit)
+    estimate, slope = (estimate_of(each, misfit.widening) for each in line)
+    return limit._replace(estimate=estimate, slope=slope, misfit=misfit)
 
 
 def find_crossings(family: Family, window: Window = None) -> list[Crossing]:
-    """`window` is the widest range of h for any fit; by default each is centred on its root."""
+    """`window` is the widest range of h for any fit; by default each lies around its root."""
     results = []
-    for quantity, direction in DIRECTIONS.items():
+    for quantity in filter(family.holds, CROSSING):
         curves = family.against_h(quantity)
         for order in (1, 2):
-            series = []
-            for L in (shorter + order for shorter in curves if shorter + 2 * order in curves):
-                try:
-                    roots, used, misfit = _cross(
-                        curves[L - order], curves[L + order], direction, window
-                    )
-                    found = Crossing(quantity, order, L, Estimate(roots[0], spread(roots[1:])))
-                    series.append(found._replace(resampled=roots[1:], window=used, misfit=misfit))
-                except NoCrossing as reason:
-                    series.append(Crossing(quantity, order, L, UNKNOWN, str(reason)))
+            series = [
+                cross(Crossing(quantity, order, L + order), curve, curves[L + 2 * order], window)
+                for L, curve in curves.items()
+                if L + 2 * order in curves
+            ]
             if series:
-                results += [*series, _extrapolate(quantity, order, series)]
+                results += [*series, _extrapolate(Crossing(quantity, order, math.inf), series)]
     return results

@@ -1,17 +1,16 @@
-"""The ensembles at one energy, as curves against h or L, and the weighted fits through them."""
+"""The ensembles at one energy, as curves against h or L."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
-from scipy import special
 
 from slepc_mbl.analysis.averages import Ensemble, Estimate
 from slepc_mbl.analysis.controls import CONTROLLED
+from slepc_mbl.analysis.fitting import spread
+from slepc_mbl.analysis.reuse import with_shared_pools
 
 
 class Curve(NamedTuple):
@@ -22,14 +21,29 @@ class Curve(NamedTuple):
     quantity: str
     plain: bool  # its means are not the controlled ones, even where those exist
 
-    def resampled(self) -> np.ndarray:
-        """Shape (points, resamplings)."""
-        return np.array(
-            [
-                _derive(self.quantity, e, e.resampled(_source(self.quantity, e, self.plain)))
-                for e in self.ensembles
-            ]
-        )
+    def trials(self) -> np.ndarray:
+        """A row for each point: its mean, and then its resampled means."""
+        resampled = [
+            _derive(self.quantity, e, e.resampled(_source(self.quantity, e, self.plain)))
+            for e in self.ensembles
+        ]
+        trials = np.column_stack((self.y, resampled))
+        return np.where(np.isfinite(trials), trials, trials[:, :1])
+
+    @property
+    def samples(self) -> np.ndarray:
+        return np.array([each.samples for each in self.ensembles])
+
+    def covariance(self) -> np.ndarray:
+        """Only points that share their fields correlate. Few samples tell that only roughly."""
+        pools, correlation = np.array([e.pool.name for e in self.ensembles]), np.eye(len(self.x))
+        if len(set(pools)) < len(pools):
+            resampled = self.trials()[:, 1:]
+            trust = 1 / (1 + len(pools) / min(self.samples.min(), resampled.shape[1]))
+            correlation += (
+                trust * (pools[:, None] == pools) * (np.corrcoef(resampled) - correlation)
+            )
+        return correlation * np.outer(self.error, self.error)
 
     def where(self, keep: np.ndarray) -> Curve:
         kept = [ensemble for ensemble, flag in zip(self.ensembles, keep, strict=True) if flag]
@@ -74,8 +88,15 @@ class Family:
     """Finished ensembles with the same energy density, or the same absolute target."""
 
     def __init__(self, ensembles: list[Ensemble], plain: bool = False) -> None:
-        self.ensembles, self._plain = ensembles, plain
+        self.ensembles, self._plain = with_shared_pools(ensembles), plain
         self.epsilon, self.target = ensembles[0].point.epsilon, ensembles[0].point.target
+
+    @property
+    def reuses_fields(self) -> bool:
+        return len({each.pool.name for each in self.ensembles}) < len(self.ensembles)
+
+    def holds(self, quantity: str) -> bool:
+        return any(_BASE.get(quantity, quantity) in each.names for each in self.ensembles)
 
     def against_h(self, quantity: str) -> dict[int, Curve]:
         return {
@@ -107,15 +128,9 @@ class Family:
 
 
 def _power(curve: Curve) -> Estimate:
-    logs = np.log(np.maximum(np.column_stack((curve.y, curve.resampled())), 1e-300))
+    logs = np.log(np.maximum(curve.trials(), 1e-300))
     slopes = np.polyfit(np.log(curve.x), logs, 1, w=curve.y / curve.error)[0]
     return Estimate(slopes[0], spread(slopes[1:]))
-
-
-def spread(resampled: np.ndarray) -> float:
-    """Half the central 68 %: a standard error that a few wild fits don't inflate."""
-    finite = resampled[np.isfinite(resampled)]
-    return float(np.ptp(np.percentile(finite, (15.87, 84.13))) / 2) if len(finite) else math.nan
 
 
 def families(ensembles: list[Ensemble], plain: bool) -> list[Family]:
@@ -126,46 +141,3 @@ def families(ensembles: list[Ensemble], plain: bool) -> list[Family]:
                 ensemble
             )
     return [Family(members, plain) for members in by_energy.values()]
-
-
-class Misfit(NamedTuple):
-    chi2: float = np.nan
-    dof: float = np.nan
-
-    @property
-    def chance(self) -> float:
-        """That a right model misses by this much or more."""
-        return float(special.chdtrc(self.dof, self.chi2)) if self.dof > 0 else 1.0
-
-    def plus(self, other: Misfit) -> Misfit:
-        return Misfit(self.chi2 + other.chi2, self.dof + other.dof)
-
-
-def misfit_of(scores: np.ndarray, ensembles: list[Ensemble], parameters: int) -> Misfit:
-    """Errors from a few samples are rough themselves, so scores follow Student's distribution."""
-    freedom = np.array([ensemble.samples - 1 for ensemble in ensembles])
-    normal = special.ndtri(np.maximum(special.stdtr(freedom, -np.abs(scores)), 1e-300))
-    return Misfit(float(normal @ normal), len(scores) - parameters)
-
-
-def fit_polynomial(curve: Curve, centre: float, degree: int) -> tuple[np.ndarray, Misfit]:
-    """Coefficients in x − centre: a column for the means, then one for each resampling."""
-    values, errors = np.column_stack((curve.y, curve.resampled())), curve.error
-    powers = polynomial.polyvander(curve.x - centre, degree)
-    coefficients = np.linalg.pinv(powers / errors[:, None]) @ (values / errors[:, None])
-    scores = (curve.y - powers @ coefficients[:, 0]) / errors
-    return coefficients, misfit_of(scores, curve.ensembles, degree + 1)
-
-
-def rising_roots(coefficients: np.ndarray, low: float, high: float) -> np.ndarray:
-    """For each column, the rising root in [low, high] that is nearest 0; NaN if there is none."""
-    grid = np.linspace(low, high, 129)
-    values = polynomial.polyval(grid, coefficients)
-    rises = (values[:, :-1] <= 0) & (values[:, 1:] > 0)
-    cell = np.where(rises, np.abs(grid[:-1] + grid[1:]), np.inf).argmin(axis=1)
-    left, right = grid[cell], grid[cell + 1]
-    for _ in range(30):
-        middle = (left + right) / 2
-        above = polynomial.polyval(middle, coefficients, tensor=False) > 0
-        left, right = np.where(above, left, middle), np.where(above, middle, right)
-    return np.where(rises.any(axis=1), left, np.nan)

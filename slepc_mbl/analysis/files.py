@@ -56,7 +56,7 @@ def _crossings(found: Findings) -> Rows:
     for each in found.crossings:
         yield (
             *(each.quantity, each.order, f"{each.L:g}", *each.estimate, each.status),
-            *(*_energy(found), *(each.window or _NO_WINDOW), *each.misfit),
+            *(*_energy(found), *(each.window or _NO_WINDOW), *each.misfit, each.significance),
         )
 
 
@@ -90,7 +90,7 @@ _BY_ENSEMBLE = {
     "profiles": ("L,h,epsilon,target,quantity,x,value,error", _profiles),
 }
 _BY_ENERGY = {
-    "crossings": (f"quantity,order,L,h_c,h_c_err,{_FIT}", _crossings),
+    "crossings": (f"quantity,order,L,h_c,h_c_err,{_FIT},significance", _crossings),
     "collapse": (f"quantity,h_c,h_c_err,nu,nu_err,{_FIT}", _collapses),
     "exponents": (_EXPONENT, _exponents),
     "local_exponents": (f"{_EXPONENT},L_low,L_high", _local_exponents),

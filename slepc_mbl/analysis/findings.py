@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from slepc_mbl.analysis.collapse import Collapse, find_collapses
-from slepc_mbl.analysis.crossings import Crossing, Window, find_crossings
+from slepc_mbl.analysis.crossings import Crossing, find_crossings
 from slepc_mbl.analysis.curves import Family
+from slepc_mbl.analysis.fitting import Window
 
 
 class Findings(NamedTuple):
@@ -16,7 +17,8 @@ class Findings(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, window: Window) -> Findings:
-        return cls(family, find_crossings(family, window), find_collapses(family, window))
+        crossings = find_crossings(family, window)
+        return cls(family, crossings, find_collapses(family, window, crossings))
 
     @property
     def label(self) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from slepc_mbl.analysis.averages import Ensemble, Profile, estimate_from, finite_mean
+from slepc_mbl.analysis.progress import Track, untracked
 from slepc_mbl.analysis.quantities import (
     PROFILES,
     ROUNDING,
@@ -20,6 +21,7 @@ from slepc_mbl.analysis.quantities import (
 )
 from slepc_mbl.campaign import GIVEN_FIELDS, Point
 from slepc_mbl.errors import InputError
+from slepc_mbl.model.basis import Basis
 from slepc_mbl.storage.reader import Results
 from slepc_mbl.storage.schema import point_order, sample_columns
 from slepc_mbl.tasks.contents import Contents, contents_of
@@ -97,21 +99,26 @@ class _Tally:
             self._residuals.append(rows[self._contents.errors].mean(axis=1))
             self._degenerate += int(self._contents.degenerate(rows).sum())
 
-    def ensemble(self, dimension: int, failures: list[str], pending: int) -> Ensemble:
+    def ensemble(self, basis: Basis, failures: list[str], pending: int) -> Ensemble:
         found = {*self._contents.headline}.union(*self._batches)
         names = tuple(name for name in SCALARS if name in found)
-        means = [
+        batches = [
             [batch.get(name, np.full(len(fields), np.nan)) for name in names]
             for batch, fields in zip(self._batches, self._fields[1:], strict=True)
         ]
+        means = np.hstack([np.empty((len(names), 0)), *batches])
+        for name, values in zip(names, means, strict=True):
+            if SCALARS[name].variance_of and len(values) > 1:
+                of = means[names.index(SCALARS[name].variance_of)]
+                values += (of - of.mean()) ** 2 * len(of) / (len(of) - 1)
         profiles = {
             name: Profile(self._axes[name], *np.array([*map(estimate_from, np.vstack(curves).T)]).T)
             for name, curves in self._curves.items()
         }
         return Ensemble(
             self._point,
-            dimension,
-            np.hstack([np.empty((len(names), 0)), *means]),
+            basis.dimension,
+            means,
             failures,
             pending,
             self._degenerate,
@@ -119,6 +126,7 @@ class _Tally:
             profiles,
             np.vstack(self._fields),
             float(finite_mean(np.hstack(self._residuals), axis=0)),
+            basis,
         )
 
 
@@ -161,18 +169,21 @@ def _ensemble(point: Point, sources: list[Results], everything: bool) -> Ensembl
         rows_by_series[series] = max(rows, rows_by_series.get(series, 0))
         started.update((series, index) for index in [*done.tolist(), *failed])
     return tally.ensemble(
-        sources[0].physics.basis(point.L).dimension,
+        sources[0].physics.basis(point.L),
         [reason for identity, reason in failures.items() if identity not in seen],
         sum(rows_by_series.values()) - len(started),
     )
 
 
 def merge(
-    files: Sequence[Results], points: Sequence[Point] | None = None, everything: bool = False
+    files: Sequence[Results],
+    points: Sequence[Point] | None = None,
+    everything: bool = False,
+    track: Track = untracked,
 ) -> list[Ensemble]:
     """A sample that several files hold counts once. Without `everything`: the headline alone."""
     chosen = points or {point for results in files for point in results.outcomes}
     return [
         _ensemble(point, [results for results in files if point in results.outcomes], everything)
-        for point in sorted(chosen, key=point_order)
+        for point in track("Averaging point", sorted(chosen, key=point_order))
     ]

@@ -45,6 +45,8 @@ class Quantity(NamedTuple):
     # For a typical (geometric) mean: the power of an eigenvector's small entries that it goes as.
     typical_order: int = 0
     against: str = ""  # for a profile: the label of its own axis
+    variance_of: str = ""  # the spread of that quantity between samples is added to it
+    remark: str = ""  # for its figure
 
     @property
     def needs(self) -> list[str]:
@@ -58,11 +60,13 @@ SCALARS: dict[str, Quantity] = {}
 PROFILES: dict[str, Quantity] = {}
 
 
-def scalar(name: str, label: str, typical_order: int = 0) -> Callable[[Function], Function]:
+def scalar(
+    name: str, label: str, typical_order: int = 0, remark: str = ""
+) -> Callable[[Function], Function]:
     """The function returns any number of values for each sample. The finite ones are averaged."""
 
     def register(function: Function) -> Function:
-        SCALARS[name] = Quantity(function, rf"\overline{{{label}}}")
+        SCALARS[name] = Quantity(function, rf"\overline{{{label}}}", remark=remark)
         if typical_order:
             typical = rf"\exp\,\overline{{\ln\,{label}}}"
             SCALARS[f"{name}_typical"] = Quantity(function, typical, typical_order)
@@ -94,6 +98,13 @@ def _entropy(entropy: np.ndarray) -> np.ndarray:
 @scalar("z2", "|z|^2")
 def _twist(twist: np.ndarray) -> np.ndarray:
     return np.abs(twist) ** 2
+
+
+def _entropy_variance(entropy: np.ndarray) -> np.ndarray:
+    return entropy.var(axis=1)
+
+
+SCALARS["S_variance"] = Quantity(_entropy_variance, r"\mathrm{Var}\,S", variance_of="S")
 
 
 @scalar("delta_min", r"\delta_\mathrm{min}", typical_order=2)
@@ -141,9 +152,9 @@ def _mutual_information(mutual_information: np.ndarray, farthest: np.ndarray) ->
     return mutual_information[:, :, farthest[0], farthest[1]]
 
 
-@scalar("G", r"\mathcal{G}")
+@scalar("G", r"G_\mathrm{unshifted}", remark="Levels not shifted, unlike Serbyn et al.")
 def _hybridization(sz_matrix_elements: np.ndarray, energies: np.ndarray) -> np.ndarray:
-    """ln |⟨n|Sz_j|n + 1⟩| / (E_n+1 − E_n), after Serbyn, Papić and Abanin."""
+    """ln |⟨n|Sz_j|n + 1⟩| / (E_n+1 − E_n), without the shift of Serbyn, Papić and Abanin."""
     elements, gaps = np.abs(np.diagonal(sz_matrix_elements, 1, 2, 3)), np.diff(energies)[:, None]
     return np.log(np.maximum(elements, ROUNDING) / np.where(gaps > 2 * DEFAULT_TOL, gaps, np.nan))
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from slepc_mbl.analysis.averages import QUANTITIES, Ensemble, Estimate
 from slepc_mbl.analysis.controls import CONTROLLED
+from slepc_mbl.analysis.fitting import OK
 from slepc_mbl.analysis.merging import DAMAGED
 from slepc_mbl.analysis.quantities import ROUNDING, SCALARS
 
@@ -106,19 +107,23 @@ def crossing_lines(findings: Findings) -> list[str]:
     if not findings.crossings:
         return [f"{title}: none, as they need two lengths that differ by 2 or 4."]
     lines = [f"{title}, with bootstrap errors:"]
+    width = max(len(crossing.quantity) for crossing in findings.crossings) + 1
     for crossing in findings.crossings:
         name = f"h_c{crossing.order}(L={crossing.L:g})"
-        found = _shown(crossing.estimate) if crossing.status == "ok" else crossing.status
-        if crossing.window is not None:
+        found = _shown(crossing.estimate) if crossing.status == OK else crossing.status
+        if crossing.window is not None and crossing.status == OK:
             found += "   (h from {:g} to {:g})".format(*crossing.window)
-        lines.append(f"  {crossing.quantity:4} {name:12} {found}")
-    return lines
+        elif crossing.window is not None:
+            found += f": {crossing.significance:.1f} errors on one side, too weak to place it"
+        lines.append(f"  {crossing.quantity:{width}} {name:12} {found}")
+    reuse = "Note: the same fields are used at several h, so their samples are resampled together."
+    return lines + [reuse] * findings.family.reuses_fields
 
 
 def collapse_lines(findings: Findings) -> list[str]:
     lines = [f"Collapse onto a curve of (h - h_c) L^(1/nu), at {findings.label}:"]
     for each in findings.collapses:
-        parts = [each.status] * (each.status != "ok")
+        parts = [each.status] * (each.status != OK)
         if each.window is not None:
             fit = "chi^2 = {:.0f} for {:g} degrees of freedom".format(*each.misfit)
             parts[:0] = [f"h_c = {_shown(each.h_c)}", f"nu = {_shown(each.nu)}", f"({fit})"]

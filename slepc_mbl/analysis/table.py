@@ -13,21 +13,32 @@ import numpy as np
 from slepc_mbl.analysis.averages import QUANTITIES, Ensemble
 from slepc_mbl.analysis.controls import CONTROLLED, with_controls
 from slepc_mbl.analysis.merging import merge, refuse_mixed_models
+from slepc_mbl.analysis.progress import Track, untracked
 from slepc_mbl.analysis.quantities import PROFILES, SCALARS
 from slepc_mbl.analysis.summary import accuracy_lines, coverage_lines, failure_lines
 from slepc_mbl.errors import InputError
 from slepc_mbl.storage.reader import load
+from slepc_mbl.tasks.contents import contents_of
 
 File = str | os.PathLike[str]
 
 
-def read_ensembles(paths: Iterable[File]) -> tuple[list[Ensemble], list[str]]:
+def read_ensembles(
+    paths: Iterable[File], track: Track = untracked
+) -> tuple[list[Ensemble], list[str]]:
     """And the notes that go with them."""
-    files = {str(path): load(path) for path in {os.path.realpath(p): p for p in paths}.values()}
+    distinct = {os.path.realpath(path): path for path in paths}.values()
+    files = {str(path): load(path) for path in track("Opening file", distinct)}
     refuse_mixed_models(files)
-    models = {point.L: results.physics for results in files.values() for point in results.outcomes}
-    ensembles = with_controls(merge(list(files.values()), everything=True), models)
-    notes = coverage_lines(ensembles, {results.physics.nev for results in files.values()})
+    every = list(files.values())
+    models = {point.L: results.physics for results in every for point in results.outcomes}
+    ensembles = with_controls(merge(every, everything=True, track=track), models)
+    notes = coverage_lines(ensembles, {results.physics.nev for results in every})
+    notes += dict.fromkeys(
+        f"Note: {notice}"
+        for results in every
+        for notice in contents_of(results.physics).notices(results.outcomes)
+    )
     return ensembles, notes + accuracy_lines(ensembles)
 
 

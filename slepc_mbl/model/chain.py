@@ -24,6 +24,12 @@ from slepc_mbl.model.bonds import (
 _SMALL, _WIDEST_DIAGONAL = 0.1, 100  # a wider diagonal would bring rounding near the tolerance
 
 
+NO_FIELD_NOTICE = (
+    "With no disorder in the fields, H can have further symmetries, such as spin inversion or the "
+    "total spin. r then mixes their sectors, and looks localized even where H is thermal."
+)
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class Chain:
     """H = Σ_bonds [J_xy (SxSx + SySy) + J_z SzSz] − Σ_j fields[j] Sz_j, at one total Sz.

@@ -29,6 +29,7 @@ from slepc_mbl.options.table import (
 from slepc_mbl.options.unheeded import overridden, refuse_other_levels
 from slepc_mbl.options.values import MAX_POINTS
 from slepc_mbl.request import DEFAULT_TOL, Request
+from slepc_mbl.tasks.contents import contents_of
 
 
 def _of_the_chain(
@@ -188,6 +189,7 @@ def settings_from(given: Mapping[str, str]) -> Settings:
     notices = list(overridden(given, request))
     reports: list[str] = []
     campaign = _campaign(given, request, notices.append, reports.append)
+    notices += contents_of(campaign.physics).notices(campaign.points)
     if campaign.given_fields is not None:
         idle = ["mbl_disorder"] + ["mbl_seed"] * (not campaign.physics.bond_disorder)
         ignored = [name for name in idle if name in given]

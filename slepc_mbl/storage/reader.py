@@ -71,12 +71,18 @@ class Results(Sequence[Sample]):
     @overload
     def __getitem__(self, position: slice) -> list[Sample]: ...
     def __getitem__(self, position: int | slice) -> Sample | list[Sample]:
-        if isinstance(position, slice):
-            return [self[each] for each in range(len(self))[position]]
-        position = range(len(self))[position]
-        which = int(np.searchsorted(self._ends, position, side="right")) - 1
-        point = list(self.outcomes)[which]
-        return self.sample(point, self.outcomes[point].done[position - self._ends[which]])
+        if not isinstance(position, slice):
+            return self[range(len(self))[position] :: len(self)][0]
+        wanted = range(len(self))[position]
+        ascending, samples = np.array(sorted(wanted), int), list[Sample]()
+        shares = np.split(ascending, ascending.searchsorted(self._ends[1:]))
+        for (point, outcome), share, start in zip(
+            self.outcomes.items(), shares, self._ends, strict=False
+        ):
+            if len(share):
+                indices = outcome.done[share - start]
+                samples += self._samples(point, indices, self.physics.save_vectors)
+        return samples if wanted.step > 0 else samples[::-1]
 
     def __iter__(self) -> Iterator[Sample]:
         for point, outcome in self.outcomes.items():

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from slepc_mbl.campaign import Physics
+from slepc_mbl.campaign import GIVEN_FIELDS, Physics, Point
 from slepc_mbl.machine.units import format_seconds
 from slepc_mbl.model.basis import Basis
+from slepc_mbl.model.chain import NO_FIELD_NOTICE
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.sample import Sample
 
@@ -24,6 +25,9 @@ gap_ratios = min/max of consecutive gaps; NaN beside a degenerate level.
 twist = <exp(i (2 pi / L) sum_j j Sz_j)>. magnetization = <Sz_j>. residuals = |H psi - E psi|.
 Bit j-1 of a basis state is set where site j is up.
 Only rows with status 1 are results; 0 is not yet run, and 2 has failed."""
+
+
+_LARGE_SHARE = 0.1  # of the spectrum
 
 
 class Column(NamedTuple):
@@ -70,6 +74,10 @@ class Contents(ABC):
     @abstractmethod
     def degenerate(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
         """Which samples leave part of a headline quantity undefined."""
+
+    @abstractmethod
+    def notices(self, points: Collection[Point]) -> list[str]:
+        """On what could mislead in the means at these points."""
 
 
 class EigenpairContents(Contents):
@@ -120,6 +128,17 @@ class EigenpairContents(Contents):
 
     def degenerate(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.isnan(rows["gap_ratios"]).any(axis=1)
+
+    def notices(self, points: Collection[Point]) -> list[str]:
+        nev, lengths = self._physics.nev, sorted({point.L for point in points})
+        shares = {L: min(1.0, nev / self._physics.basis(L).dimension) for L in lengths}
+        large = [f"{share:.0%} at L = {L}" for L, share in shares.items() if share > _LARGE_SHARE]
+        notice = (
+            f"-eps_nev {nev} takes a large share of the spectrum: {', '.join(large)}. The means "
+            "then mix many energies, which moves crossings. Take fewer pairs, or longer chains."
+        )
+        clean = self._physics.disorder != GIVEN_FIELDS and any(point.h == 0 for point in points)
+        return [notice] * bool(large) + [NO_FIELD_NOTICE] * clean
 
 
 def contents_of(physics: Physics) -> Contents:

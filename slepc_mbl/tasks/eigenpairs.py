@@ -15,7 +15,7 @@ from slepc_mbl.campaign import Point
 from slepc_mbl.devices.cpu import Device
 from slepc_mbl.machine.memory import Machine
 from slepc_mbl.model.bonds import as_table
-from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.chain import NO_FIELD_NOTICE, Chain
 from slepc_mbl.model.matrix_statistics import statistics_of
 from slepc_mbl.observables import EXTRAS, diagonal, entanglement
 from slepc_mbl.observables.diagonal import Eigenstates
@@ -178,6 +178,8 @@ class EigenpairTask(Task):
     def caveats(self, result: Sample) -> list[str]:
 
         notices, nev = [], self.request.nev
+        if len(result.gap_ratios) and not np.ptp(result.fields):
+            notices.append(NO_FIELD_NOTICE)
         if len(result.energies) < nev:
             notices.append(
                 f"The sector at L = {result.L} has fewer than {nev} levels, so all "

@@ -1,23 +1,34 @@
 import csv
+import itertools
 import math
 from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import python, slow
+from launch import python, run, slow, wait_for
 from scipy import optimize
 from synthetic import write
 
 from slepc_mbl import analyze
-from slepc_mbl.analysis import averages, crossings
+from slepc_mbl.analysis import averages, crossings, progress, summary
 from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.crossings import find_crossings
 from slepc_mbl.analysis.curves import Family
+from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.campaign import Point
+from slepc_mbl.model.disorder import draw_fields
 
 SMALL = "-mbl_L 6 -eps_nev 4"
 FIGURES = ("entropy", "gap_ratio", "twist", "twist_thermal", "twist_localized", "crossings")
-FIGURES += ("collapse", "delta_min", "r_distribution", "S_distribution")
+FIGURES += (
+    "entropy_per_site",
+    "S_variance",
+    "differences",
+    "collapse",
+    "delta_min",
+    "r_distribution",
+    "S_distribution",
+)
 
 
 @pytest.fixture
@@ -157,7 +168,7 @@ def true_crossing(short, long):
 @pytest.fixture
 def twist_alone(monkeypatch):
     monkeypatch.setattr(averages, "_RESAMPLINGS", 120)
-    monkeypatch.setattr(crossings, "DIRECTIONS", {"z2": 1})
+    monkeypatch.setattr(crossings, "CROSSING", ("z2",))
 
 
 @pytest.mark.parametrize(
@@ -173,12 +184,9 @@ def test_error_bars_cover_the_truth_two_times_in_three(twist_alone, samples, win
     assert 0.56 < np.mean(np.array(scores) < 1) < 0.8  # 0.68, give or take 2.5 deviations
 
 
-def test_means_that_no_cubic_follows_are_named(twist_alone):
-    def jagged(L, h):
-        return 0.5, 1, 1 + (L - 15) * (h - 4.2) / 300 + 0.1 * (h % 1)
-
-    found = find_crossings(family(jagged, noise=0.06))
-    assert "no fit holds" in next(each.status for each in found if each.order == 2)
+def test_curves_that_cross_several_times_are_named(twist_alone):
+    found = find_crossings(family(lambda L, h: (0.5, 1, 1 + (L - 15) * math.sin(2 * h) / 30)))
+    assert "more than once" in found[0].status
 
 
 @pytest.mark.parametrize("grid", [(2, 3, 4.5, 6), range(1, 8)])
@@ -250,7 +258,75 @@ def test_command_writes_everything_without_petsc_or_mpi():
         ]
     )
     assert "h_c1(L=13)" in output
-    assert float(table("crossings")[0]["h_c"]) == pytest.approx(5 - 20 / 13)
+    assert float(table("crossings")[0]["h_c"]) == pytest.approx(5 - 20 / 13, abs=0.005)
     for name in FIGURES:
         assert Path(f"analysis/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"analysis/{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_crossings_may_run_either_way():
+    mirrored = family(lambda L, h: drifting(L, 8 - h), noise=0.002)
+    for crossing in find_crossings(mirrored)[:3]:
+        value, error = crossing.estimate
+        assert abs(value - (3 + 20 / crossing.L)) < 4 * error < 0.06
+
+
+def test_a_weak_crossing_is_marginal_and_stays_out_of_the_limit_and_the_printout():
+    def ensemble(L, h):
+        """Beyond h = 4, neighbouring lengths differ by 1.25 errors at each of four points."""
+        mean = L / 2 * (h - 4 if h < 4 else 1.25 * math.sqrt(2 / 399))
+        return Ensemble(Point(L, h, 0.5), 1, mean + np.tile([1.0, -1], (3, 200)), [], 0, 0)
+
+    strengths = [3.2, 3.4, 3.6, 3.8, 4.2, 4.4, 4.6, 4.8]
+    found = Findings.of(Family([ensemble(L, h) for L in (12, 14, 16) for h in strengths]), None)
+    first, second, limit, wider, _ = found.crossings[:5]
+    assert (first.status, second.status, wider.status) == ("marginal", "marginal", "ok")
+    assert first.significance == pytest.approx(2.5, abs=0.02) and "needs" in limit.status
+    lines = summary.crossing_lines(found)
+    assert "marginal" in lines[1] and "+-" not in lines[1] and "+-" in lines[4]
+
+
+def test_reused_fields_are_noticed_whatever_their_rounding_order_and_number():
+    random = np.random.default_rng(0)
+    shapes, own = random.uniform(-1, 1, (300, 10)), random.normal(size=300)
+    rows = {1.0: np.arange(200), 2.0: np.arange(300), 3.0: random.permutation(300)[:250]}
+
+    def ensemble(h, fields, values):
+        return Ensemble(Point(10, h, 0.5), 1, np.tile(values, (3, 1)), [], 0, 0, fields=fields)
+
+    reusing = [ensemble(h, (h * shapes[some]).round(3), own[some]) for h, some in rows.items()]
+    apart = [
+        ensemble(h, np.array([draw_fields(0, 10, h, "quasiperiodic", i) for i in range(300)]), own)
+        for h in (4.0, 5.0)
+    ]
+    assert Family(reusing).reuses_fields and not Family(apart).reuses_fields
+    curve = Family(reusing + apart).against_h("r")[10]
+    expected = np.eye(5)
+    for (i, a), (j, b) in itertools.permutations(enumerate(rows.values()), 2):
+        expected[i, j] = len(np.intersect1d(a, b)) / math.sqrt(len(a) * len(b))
+    correlation = curve.covariance() / np.outer(curve.error, curve.error)
+    np.testing.assert_allclose(correlation, expected, atol=0.07)
+
+
+def test_a_wide_window_and_a_zero_field_get_notices(no_figures, capsys):
+    output = run("-mbl_solver chebyshev -mbl_L 8,10 -mbl_h 0 -eps_nev 20 -mbl_output a.h5")
+    analyze.main(["a.h5"])
+    for text in (output, capsys.readouterr().out):
+        assert "-eps_nev 20 takes a large share of the spectrum: 29% at L = 8. " in text
+        assert text.count("mixes their sectors") == 1
+    analyze.main([write("b.h5", "-mbl_L 10 -eps_nev 20")])
+    assert "Note" not in capsys.readouterr().out
+
+
+def test_tables_come_before_the_figures_and_long_steps_show_progress(monkeypatch, capsys):
+    said = []
+
+    def slow_figures(_folder, _findings, track):
+        for _ in track("Drawing figure", "ab"):
+            wait_for(lambda: said.append(capsys.readouterr()) or "Drawing" in said[-1].err)
+
+    monkeypatch.setattr(analyze, "write_figures", slow_figures)
+    monkeypatch.setattr(progress, "_FIRST_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "_SECONDS", 0.01)
+    assert analyze.main([write("a.h5", SMALL)]) == 0
+    assert "Collapse" in said[0].out and "Drawing figure" in said[-1].err

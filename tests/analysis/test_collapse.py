@@ -36,7 +36,7 @@ def test_known_values_are_found(h_c, nu):
 @pytest.mark.slow
 def test_error_bars_cover_the_truth_two_times_in_three(monkeypatch):
     monkeypatch.setattr(averages, "_RESAMPLINGS", 100)
-    monkeypatch.setattr(collapse, "DIRECTIONS", {"z2": 1})
+    monkeypatch.setattr(collapse, "COLLAPSING", ("z2",))
     random = np.random.default_rng(1)
     found = [find_collapses(scaling(random, 3.7, 1.0, noise=0.08))[0] for _ in range(100)]
     for name, truth in (("h_c", 3.7), ("nu", 1.0)):
@@ -45,8 +45,12 @@ def test_error_bars_cover_the_truth_two_times_in_three(monkeypatch):
 
 
 def test_drifting_crossings_make_a_poor_collapse():
-    family = scaling(np.random.default_rng(0), 5, 1, noise=0.001, drift=20, lengths=(8, 12, 16, 24))
-    assert all("poor" in each.status for each in find_collapses(family))
+    family = scaling(
+        np.random.default_rng(0), 5, 0.6, noise=0.001, drift=20, lengths=(8, 12, 16, 20)
+    )
+    assert all(
+        "poor" in each.status and "drifting" in each.status for each in find_collapses(family)
+    )
 
 
 @pytest.mark.parametrize(

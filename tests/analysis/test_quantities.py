@@ -66,6 +66,8 @@ def test_averages_match_the_oracle(boundary, L):
         np.testing.assert_allclose(
             [density, error], [np.mean(each, 0), np.std(each, 0, ddof=1) / 2], atol=1e-12
         )
+    between = np.var([each.entropy.mean() for each in samples])
+    assert row["S_variance"] == pytest.approx(np.var([s.entropy for s in samples]) + between / 3)
     assert row["entropy_profile"].value[L // 2 - 1] == pytest.approx(row["S"])
 
 
@@ -101,7 +103,7 @@ def test_a_script_is_warned_as_the_command_is():
     write("a.h5", "-mbl_L 6 -eps_nev 4 -mbl_samples 2", lambda _, index: [frozen, "stalled"][index])
     with pytest.warns(UserWarning) as caught:
         slepc_mbl.averages("a.h5")
-    failed, blurred = (str(each.message) for each in caught)
+    failed, _, blurred = (str(each.message) for each in caught)
     assert "1 failed sample" in failed and "delta_min_typical is as small" in blurred
     with pytest.raises(ValueError, match="no files"):
         slepc_mbl.averages([])

@@ -15,6 +15,7 @@ from synthetic import made_up, open_writer, write
 
 from slepc_mbl import analyze, load
 from slepc_mbl.errors import InputError, StorageError
+from slepc_mbl.storage import reader
 
 SMALL = "-mbl_L 6 -eps_nev 4 -mbl_samples 3"
 GROUP = "points/L=6,h=3.0,epsilon=0.5"
@@ -67,6 +68,16 @@ def test_only_finished_samples_are_results():
     assert results[-1].index == 2 and [sample.index for sample in results[1:]] == [1, 2]
     with pytest.raises(IndexError):
         results[3]
+
+
+def test_any_slice_is_that_of_the_list_and_opens_the_file_once_a_point(monkeypatch):
+    results = load(write("a.h5", f"{SMALL} -mbl_h 1:4:1", lambda p, i: None if p.h == 2 else {}))
+    names, opened, reading = [(s.h, s.index) for s in results], [], reader._reading
+    monkeypatch.setattr(reader, "_reading", lambda path: opened.append(path) or reading(path))
+    for part in np.s_[:, ::-1, 2:7, -1:0:-4, 5:5, 3:4, 1:99:2]:
+        opened.clear()
+        assert [(sample.h, sample.index) for sample in results[part]] == names[part]
+        assert len(opened) <= 3
 
 
 def test_extending_keeps_results_and_what_users_added():

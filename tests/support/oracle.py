@@ -48,7 +48,7 @@ class Oracle:
         return levels[chosen], vectors.T[chosen]
 
     def schmidt_weights(self, vector, cut):
-        full = np.zeros(2**self.L)
+        full = np.zeros(2**self.L, vector.dtype)
         full[self.states] = vector
         return np.linalg.svd(full.reshape(-1, 2**cut), compute_uv=False) ** 2
 

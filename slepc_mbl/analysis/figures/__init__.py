@@ -2,32 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from slepc_mbl.analysis.averages import QUANTITIES
-from slepc_mbl.analysis.figures import further, paper
-from slepc_mbl.analysis.figures.drawing import panels
+from slepc_mbl.analysis.figures import fits, further, paper
 from slepc_mbl.analysis.findings import Findings
+from slepc_mbl.analysis.progress import Track
 from slepc_mbl.analysis.quantities import PROFILES, SCALARS
 
+Figures = Iterator[tuple[str, Callable[[Path], None]]]  # each one's name, and what writes it
 
-def _write_at_one_energy(folder: Path, suffix: str, found: Findings) -> None:
+
+def _at_one_energy(found: Findings) -> Figures:
     family = found.family
-    for name, paint in paper.OF_CURVES.items():
-        with panels(folder / f"{name}{suffix}") as (axes,):
-            paint(axes, family)
-    with panels(folder / f"crossings{suffix}") as (axes,):
-        paper.draw_crossings(axes, found.crossings)
-    further.write_collapse(folder / f"collapse{suffix}", found)
+    for name in paper.OF_CURVES:
+        yield name, partial(paper.write, family, name)
+    yield "entropy_per_site", partial(further.write_scalar, family, "S/L")
+    yield "crossings", partial(fits.write_drift, found.crossings)
+    yield "collapse", partial(fits.write_collapse, found)
+    if drawn := [each for each in found.crossings if each.difference is not None]:
+        yield "differences", partial(fits.write_differences, drawn)
     held = {name for each in family.ensembles for name in (*each.names, *each.profiles)}
-    for name in held - set(QUANTITIES):
+    for name in sorted(held - set(QUANTITIES)):
         if name in PROFILES:
-            further.write_profile(folder / f"{name}{suffix}", family, name)
+            yield name, partial(further.write_profile, family, name)
         elif name in SCALARS and not SCALARS[name].typical_order:
-            further.write_scalar(folder / f"{name}{suffix}", family, name)
+            yield name, partial(further.write_scalar, family, name)
 
 
-def write_figures(folder: Path, findings: list[Findings]) -> None:
-    for found in findings:
-        _write_at_one_energy(folder, f"_{found.label}" if len(findings) > 1 else "", found)
-    further.write_maps(folder, [found.family for found in findings])
+def write_figures(folder: Path, findings: list[Findings], track: Track) -> None:
+    figures = [
+        (f"{name}_{found.label}" if len(findings) > 1 else name, write)
+        for found in findings
+        for name, write in _at_one_energy(found)
+    ]
+    for L, scans in further.energy_scans(findings).items():
+        figures.append((f"map_L={L}", partial(further.write_map, scans, L)))
+    for name, write in track("Drawing figure", figures):
+        write(folder / name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,12 +14,17 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from slepc_mbl.analysis.curves import Curve
 from slepc_mbl.analysis.files import replacing
+from slepc_mbl.analysis.quantities import SCALARS
 
 _MOST_IN_LEGEND = 12
-_COLUMN_INCHES, _HEIGHT_INCHES = 3.4, 2.6
+# In inches. Matplotlib's own layouts would take half of the analysis's time.
+_WIDTH, _HEIGHT, _LEFT, _RIGHT, _BELOW, _ABOVE, _KEY = 3.4, 2.6, 0.6, 0.1, 0.42, 0.24, 0.7
+MAIN, ACCENT = "#31688e", "#d1495b"
 MARKERS = "osD^v<>ph*"
 REFERENCE: dict[str, Any] = {"color": "0.25", "linewidth": 0.8, "zorder": 1}
 _STYLE: Any = {
@@ -27,7 +33,8 @@ _STYLE: Any = {
     "mathtext.fontset": "stix",
     "legend.fontsize": 8,
     "legend.frameon": False,
-    "legend.handlelength": 1.6,
+    "legend.handlelength": 1.4,
+    "legend.handletextpad": 0.4,
     "legend.labelspacing": 0.25,
     "xtick.direction": "in",
     "ytick.direction": "in",
@@ -35,9 +42,34 @@ _STYLE: Any = {
     "ytick.right": True,
     "lines.linewidth": 0.9,
     "lines.markersize": 3,
-    "errorbar.capsize": 1.5,
-    "pdf.fonttype": 42,
+    "axes.titley": 1.0,
+    "axes.titlesize": 9,
 }
+
+
+def _set_margins(figure: Any, right: float) -> None:
+    width, height = figure.get_size_inches()
+    figure.subplots_adjust(
+        *(_LEFT / width, _BELOW / height, 1 - right / width, 1 - _ABOVE / height),
+        wspace=(_LEFT + _RIGHT) / (_WIDTH - _LEFT - _RIGHT),
+        hspace=(_BELOW + _ABOVE) / (_HEIGHT - _BELOW - _ABOVE),
+    )
+
+
+def colour_bar(axes: Axes, colours: ScalarMappable, label: str) -> None:
+    """One for the whole figure, below any legend."""
+    figure: Any = axes.figure
+    _set_margins(figure, _RIGHT + _KEY)
+    width, height = figure.get_size_inches()
+    place = figure.add_axes((1 - _KEY / width, _BELOW / height, 0.1 / width, 1.4 / height))
+    figure.colorbar(colours, place, label=label)
+
+
+def _save(figure: Figure, stem: Path) -> None:
+    formats: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 2}}, "pdf": {}}
+    for extension, keywords in formats.items():
+        with replacing(stem.with_name(f"{stem.name}.{extension}")) as draft:
+            figure.savefig(draft, dpi=200, **keywords)
 
 
 @contextmanager
@@ -46,12 +78,27 @@ def panels(stem: Path, count: int = 1, columns: int = 1) -> Iterator[list[Axes]]
     columns = min(count, columns)
     rows = -(-count // columns)
     with matplotlib.rc_context(_STYLE):
-        size = (columns * _COLUMN_INCHES, rows * _HEIGHT_INCHES)
-        figure = Figure(figsize=size, layout="constrained")
-        yield [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-        for extension in ("png", "pdf"):
-            with replacing(stem.with_name(f"{stem.name}.{extension}")) as draft:
-                figure.savefig(draft, dpi=300)
+        figure = Figure(figsize=(columns * _WIDTH, rows * _HEIGHT))
+        _set_margins(figure, _RIGHT)
+        every = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+        for axes in every:
+            axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.21))
+            axes.yaxis.set_label_coords(0, 0.5, offset_copy(axes.transAxes, figure, x=-0.39))
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        yield every
+        _save(figure, stem)
+
+
+def label_of(quantity: str) -> str:
+    return r"\overline{S}/L" if quantity == "S/L" else SCALARS[quantity].label
+
+
+def explain(axes: Axes, text: str) -> None:
+    """In place of what could not be drawn."""
+    lines = textwrap.fill(text[:1].upper() + text[1:], 40)
+    axes.text(0.5, 0.5, lines, ha="center", va="center", transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])
 
 
 def styles(axes: Sequence[Axes], keys: Sequence[Any], symbol: str) -> dict[Any, dict[str, Any]]:
@@ -59,13 +106,13 @@ def styles(axes: Sequence[Axes], keys: Sequence[Any], symbol: str) -> dict[Any, 
     colours = matplotlib.colormaps["viridis"]
     if len(keys) > _MOST_IN_LEGEND:
         by_value = ScalarMappable(Normalize(min(keys), max(keys)), colours)
-        axes[0].figure.colorbar(by_value, ax=axes, label=f"${symbol}$")
+        colour_bar(axes[0], by_value, symbol)
         return {key: {"marker": MARKERS[0], "color": by_value.to_rgba(key)} for key in keys}
     return {
         key: {
             "marker": MARKERS[rank % len(MARKERS)],
             "color": colours(0.88 * rank / max(1, len(keys) - 1)),
-            "label": f"${symbol}={key:g}$",
+            "label": f"{symbol} = {key:g}",
         }
         for rank, key in enumerate(keys)
     }
@@ -85,4 +132,5 @@ def legend_beside(*axes: Axes) -> None:
         for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        axes[0].figure.legend(entries.values(), entries.keys(), loc="outside right upper")
+        _set_margins(figure := axes[0].figure, _RIGHT + _KEY)
+        figure.legend(entries.values(), entries.keys(), loc="upper right", borderaxespad=0.1)

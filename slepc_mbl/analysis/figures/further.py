@@ -1,4 +1,4 @@
-"""The figures beyond the paper's: other averages, distributions, the collapse and the maps."""
+"""The figures beyond the paper's: other averages, distributions and the maps."""
 
 from __future__ import annotations
 
@@ -7,24 +7,32 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from slepc_mbl.analysis.crossings import usable
 from slepc_mbl.analysis.curves import Family
-from slepc_mbl.analysis.figures.drawing import REFERENCE, draw, legend_beside, panels, styles
+from slepc_mbl.analysis.figures.drawing import (
+    ACCENT,
+    REFERENCE,
+    draw,
+    label_of,
+    legend_beside,
+    panels,
+    styles,
+)
 from slepc_mbl.analysis.findings import Findings
+from slepc_mbl.analysis.fitting import OK
 from slepc_mbl.analysis.quantities import PROFILES, SCALARS
 
-_LABELS = {"r": r"$\overline{r}$", "S/L": r"$\overline{S}/L$", "z2": r"$\overline{|z|^2}$"}
 _RANGE_FOR_A_LOG = 5
 
 
-def write_scalar(stem: Path, family: Family, name: str) -> None:
+def write_scalar(family: Family, name: str, stem: Path) -> None:
     """Its typical mean, if it has one, goes beside it."""
-    names = [each for each in (name, f"{name}_typical") if each in SCALARS]
+    names = [name] + [f"{name}_typical"] * (f"{name}_typical" in SCALARS)
     with panels(stem, len(names), columns=2) as both:
         for axes, each in zip(both, names, strict=True):
             curves = {L: curve for L, curve in family.against_h(each).items() if len(curve.x)}
             draw(axes, curves, "L")
-            axes.set(xlabel="$h$", ylabel=f"${SCALARS[each].label}$")
+            axes.set(xlabel="$h$", ylabel=f"${label_of(each)}$")
+            axes.set_title(SCALARS[each].remark if each in SCALARS else "")
             positive = [value for curve in curves.values() for value in curve.y if value > 0]
             if len(names) > 1 and positive and max(positive) > _RANGE_FOR_A_LOG * min(positive):
                 axes.set_yscale("log")
@@ -37,7 +45,7 @@ def _draw_surmises(axes: Axes) -> None:
     axes.plot(r, 2 / (1 + r) ** 2, ":", label="Poisson", **REFERENCE)
 
 
-def write_profile(stem: Path, family: Family, name: str) -> None:
+def write_profile(family: Family, name: str, stem: Path) -> None:
     """A panel for each length, with the errors as bands."""
     quantity, held = PROFILES[name], [each for each in family.ensembles if name in each.profiles]
     lengths = sorted({each.point.L for each in held})
@@ -51,47 +59,62 @@ def write_profile(stem: Path, family: Family, name: str) -> None:
                 x, value - error, value + error, color=style["color"], alpha=0.2, lw=0
             )
         for axes, L in zip(every, lengths, strict=True):
-            axes.set(xlabel=f"${quantity.against}$", ylabel=f"${quantity.label}$", title=f"$L={L}$")
+            axes.set(xlabel=f"${quantity.against}$", ylabel=f"${quantity.label}$", title=f"L = {L}")
             if name == "r_distribution":
                 _draw_surmises(axes)
         legend_beside(*every)
 
 
-def write_collapse(stem: Path, findings: Findings) -> None:
-    with panels(stem, len(findings.collapses), columns=3) as every:
-        for axes, found in zip(every, findings.collapses, strict=True):
-            axes.set(xlabel=r"$(h-h_c)\,L^{1/\nu}$", ylabel=_LABELS[found.quantity])
-            if found.window is None:
-                axes.text(0.5, 0.5, "The data show no collapse", ha="center")
-                axes.set(xticks=[], yticks=[])
-                continue
-            curves = findings.family.against_h(found.quantity)
-            for L in curves:
-                near = usable(curves[L], found.window)
-                curves[L] = near._replace(x=(near.x - found.h_c.value) * L ** (1 / found.nu.value))
-            draw(axes, curves, "L", linestyle="")
-            title = r"$h_c={:.2f}\pm{:.2f}$,  $\nu={:.2f}\pm{:.2f}$".format(*found.h_c, *found.nu)
-            axes.set_title(title + " (poor fit)" * (found.status != "ok"))
-        legend_beside(*every)
+def energy_scans(findings: list[Findings]) -> dict[int, list[Findings]]:
+    """In order of ε, for each length that has several values of both ε and h."""
+    scans: dict[int, list[Findings]] = {}
+    for found in sorted(findings, key=lambda each: each.family.epsilon or 0.0):
+        for L in {each.point.L for each in found.family.ensembles if each.point.target is None}:
+            scans.setdefault(L, []).append(found)
+    return {L: held for L, held in scans.items() if min(len(held), len(_strengths(held, L))) > 1}
 
 
-def write_maps(folder: Path, families: list[Family]) -> None:
-    """r and S/L over h and ε, for each length that has several of both."""
-    scans = sorted((f for f in families if f.epsilon is not None), key=lambda f: f.epsilon or 0.0)
-    for L in sorted({each.point.L for family in scans for each in family.ensembles}):
-        held = [family for family in scans if any(e.point.L == L for e in family.ensembles)]
-        strengths = np.unique(
-            [e.point.h or 0.0 for f in held for e in f.ensembles if e.point.L == L]
-        )
-        if min(len(held), len(strengths)) < 2:
-            continue
-        with panels(folder / f"map_L={L}", 2, columns=2) as both:
-            for axes, quantity in zip(both, ("r", "S/L"), strict=True):
-                values = np.full((len(held), len(strengths)), np.nan)
-                for row, family in zip(values, held, strict=True):
-                    curve = family.against_h(quantity)[L]
-                    row[strengths.searchsorted(curve.x)] = curve.y
-                epsilons = np.array([family.epsilon for family in held])
-                mesh = axes.pcolormesh(strengths, epsilons, values, shading="nearest")
-                axes.figure.colorbar(mesh, ax=axes, label=_LABELS[quantity])
-                axes.set(xlabel="$h$", ylabel=r"$\varepsilon$", title=f"$L={L}$")
+def _strengths(scans: list[Findings], L: int) -> np.ndarray:
+    points = (each.point for found in scans for each in found.family.ensembles)
+    return np.unique([point.h or 0.0 for point in points if point.L == L])
+
+
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def _draw_mobility_edge(axes: Axes, scans: list[Findings], L: int, quantity: str) -> None:
+    """From the crossings of this length with the nearest other one, a shorter one if possible."""
+    edges: dict[tuple[int, float], list[tuple[float, ...]]] = {}
+    for found in scans:
+        for each in found.crossings:
+            if each.quantity == quantity and each.status == OK and abs(each.L - L) == each.order:
+                point = found.family.epsilon or 0.0, *each.estimate
+                edges.setdefault((each.order, each.L), []).append(point)
+    if edges:
+        order, middle = min(edges)
+        epsilons, strengths, errors = np.array(edges[order, middle]).T
+        label = rf"$h_c(\varepsilon)$ of $L={middle - order:g}$ and ${middle + order:g}$"
+        axes.errorbar(strengths, epsilons, xerr=errors, fmt="o-", color=ACCENT, label=label)
+        axes.legend(frameon=True)
+
+
+def write_map(scans: list[Findings], L: int, stem: Path) -> None:
+    """r and S/L over h and ε."""
+    strengths = _strengths(scans, L)
+    columns = _cell_edges(strengths).clip(0)
+    rows = _cell_edges(np.array([found.family.epsilon for found in scans])).clip(0, 1)
+    with panels(stem, 2, columns=2) as both:
+        for axes, quantity in zip(both, ("r", "S/L"), strict=True):
+            values = np.full((len(scans), len(strengths)), np.nan)
+            for row, found in zip(values, scans, strict=True):
+                curve = found.family.against_h(quantity)[L]
+                row[strengths.searchsorted(curve.x)] = curve.y
+            mesh = axes.pcolormesh(columns, rows, values)
+            axes.figure.colorbar(
+                mesh, ax=axes, fraction=0.22, pad=0.03, label=f"${label_of(quantity)}$"
+            )
+            _draw_mobility_edge(axes, scans, L, quantity)
+            axes.set(xlim=columns[[0, -1]], ylim=rows[[0, -1]], title=f"L = {L}")
+            axes.set(xlabel="$h$", ylabel=r"$\varepsilon$")

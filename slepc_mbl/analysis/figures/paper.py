@@ -1,19 +1,21 @@
-"""The paper's six physics figures."""
+"""The paper's figures of the means."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from scipy import special
 
-from slepc_mbl.analysis.crossings import Crossing
 from slepc_mbl.analysis.curves import Curve, Family
-from slepc_mbl.analysis.figures.drawing import MARKERS, REFERENCE, draw, legend_beside
+from slepc_mbl.analysis.figures.drawing import REFERENCE, draw, legend_beside, panels
+from slepc_mbl.model.basis import Basis
 
 R_GOE = 0.5307  # Atas et al., as quoted by Kutsuzawa and Todo
 R_POISSON = 2 * math.log(2) - 1
@@ -21,8 +23,11 @@ _THERMAL_UP_TO, _LOCALIZED_FROM = 3.0, 4.0
 _Z2 = r"\overline{|z|^2}"
 
 
-def random_matrix_entropy(L: np.ndarray) -> np.ndarray:
-    return math.log(2) / 2 * (L - 1) - 0.25
+def random_state_entropy(basis: Basis) -> float:
+    """The half chain's mean in that sector (Bianchi and Donà, arXiv:1904.08370)."""
+    short, long = np.sort(list(basis.schmidt_blocks(basis.L // 2).values())).T.astype(float)
+    blocks = special.psi(basis.dimension + 1.0) - special.psi(long + 1) - (short - 1) / (2 * long)
+    return float(short * long @ blocks / basis.dimension)
 
 
 def _sizes(curves: Mapping[Any, Curve]) -> np.ndarray:
@@ -42,10 +47,9 @@ def _label_short_log_axis(axis: Axis) -> None:
 def _entropy(axes: Axes, family: Family) -> None:
     curves = family.against_size("S", "L")
     draw(axes, curves, "h")
-    L = _sizes(curves)
-    ends = np.array([L[0] - 0.3, L[-1] + 0.3])
-    axes.plot(ends, random_matrix_entropy(ends), "--", label="RMT", **REFERENCE)
-    axes.set(xlabel="$L$", ylabel=r"$\overline{S}$", xticks=L, ylim=(0, None))
+    thermal = {e.point.L: random_state_entropy(e.basis) for e in family.ensembles if e.basis}
+    axes.plot(list(thermal), list(thermal.values()), "--_", label="RMT", **REFERENCE)
+    axes.set(xlabel="$L$", ylabel=r"$\overline{S}$", xticks=_sizes(curves), ylim=(0, None))
     legend_beside(axes)
 
 
@@ -90,31 +94,6 @@ def _twist_localized(axes: Axes, family: Family) -> None:
     legend_beside(axes)
 
 
-def draw_crossings(axes: Axes, crossings: list[Crossing]) -> None:
-    axes.set(xlabel="$1/L$", ylabel=f"$h_c$ from ${_Z2}$")
-    found = [c for c in crossings if c.quantity == "z2" and c.status == "ok"]
-    if not found:
-        axes.text(0.5, 0.5, "The data show no crossing", ha="center", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[])
-        return
-    right = 1.1 / min(crossing.L for crossing in found)
-    for order, colour in ((1, "#31688e"), (2, "#d1495b")):
-        style: dict[str, Any] = {"fmt": MARKERS[order - 1], "color": colour, "markersize": 4}
-        finite = [c for c in found if c.order == order and math.inf > c.L]
-        if finite:
-            values, errors = np.array([c.estimate for c in finite]).T
-            axes.errorbar(
-                [1 / c.L for c in finite], values, errors, label=f"$h_c^{order}(L)$", **style
-            )
-        for limit in (c for c in found if c.order == order and math.inf == c.L):
-            value, error = limit.estimate
-            axes.plot([0, right], [value, value + limit.slope * right], "--", color=colour)
-            nudge = 0.012 * right * (order - 1)  # keeps the two error bars apart
-            axes.errorbar(nudge, value, error, markerfacecolor="white", **style)
-    axes.set(xlim=(-0.03 * right, right), ylim=(max(axes.get_ylim()[0], 0), None))
-    axes.legend()
-
-
 OF_CURVES = {
     "entropy": _entropy,
     "gap_ratio": _gap_ratio,
@@ -122,3 +101,8 @@ OF_CURVES = {
     "twist_thermal": _twist_thermal,
     "twist_localized": _twist_localized,
 }
+
+
+def write(family: Family, name: str, stem: Path) -> None:
+    with panels(stem) as (axes,):
+        OF_CURVES[name](axes, family)
