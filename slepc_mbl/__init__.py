@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from slepc_mbl.api import hamiltonian, solve
     from slepc_mbl.errors import ConvergenceError
     from slepc_mbl.model.chain import Chain
+    from slepc_mbl.model.terms import Model
     from slepc_mbl.plugin.rownorm import RowNormPC
     from slepc_mbl.storage.reader import load
 
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Chain",
     "ConvergenceError",
+    "Model",
     "RowNormPC",
     "averages",
     "eigsh",
@@ -32,6 +34,7 @@ __all__ = [
 _HOMES = {
     "Chain": "model.chain",
     "ConvergenceError": "errors",
+    "Model": "model.terms",
     "RowNormPC": "plugin.rownorm",
     "averages": "analysis.table",
     "eigsh": "any_matrix",

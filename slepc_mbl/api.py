@@ -14,8 +14,7 @@ from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.process import one_blas_thread
 from slepc_mbl.machine.ranks import agreed
-from slepc_mbl.model.bonds import pieces_notice
-from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.terms import Spins
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.options import unheeded
 from slepc_mbl.options.table import OPTIONS, parse_option, request_from
@@ -36,7 +35,7 @@ def _warn(notices: Iterable[str]) -> None:
 
 def _agreed_request(
     function: str,
-    chain: Chain,
+    chain: Spins,
     arguments: Mapping[str, object],
     comm: MPI.Intracomm,
     vectors: bool = False,
@@ -45,10 +44,10 @@ def _agreed_request(
     options = all_options()
 
     def prepare() -> tuple[tuple[Request, bool], dict[str, object]]:
-        if not isinstance(chain, Chain):
+        if not isinstance(chain, Spins):
             raise InputError(
-                f"{function} takes a Chain, not a {type(chain).__name__}. Pass "
-                "slepc_mbl.Chain(fields)."
+                f"{function} takes a Chain or a Model, not a {type(chain).__name__}. Pass "
+                "slepc_mbl.Chain(fields), or slepc_mbl.Model(L, terms)."
             )
         request = request_from(options | {name: str(value) for name, value in arguments.items()})
         wanted = vectors or parse_option(options, "mbl_save_vectors")
@@ -84,13 +83,13 @@ def _unheeded_by_solver(request: Request, epsilon: float) -> list[str]:
     ]
 
 
-def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
-    """H in the chain's sector, as a matrix that the caller destroys.
+def hamiltonian(chain: Spins, comm: Communicator = None) -> PETSc.Mat:
+    """H in its sector, as a matrix that the caller destroys.
 
     The options `-mbl_mat_type` and `-mbl_device` apply.
 
     Args:
-        chain: The same on all ranks of `comm`.
+        chain: A `Chain` or a `Model`. It is the same on all ranks of `comm`.
         comm: The ranks that share the matrix, and all make this call; by default all ranks.
     """
     comm = as_mpi(comm)
@@ -103,7 +102,7 @@ def hamiltonian(chain: Chain, comm: Communicator = None) -> PETSc.Mat:
 
 
 def solve(
-    chain: Chain,
+    chain: Spins,
     nev: int = 50,
     epsilon: float = 0.5,
     solver: str = SHIFT_INVERT,
@@ -117,7 +116,7 @@ def solve(
     `-mbl_target` and `-mbl_observables`; one that can't be heeded gets a warning.
 
     Args:
-        chain: The same on all ranks of `comm`, as are the other arguments.
+        chain: A `Chain` or a `Model`. Like all arguments, it is the same on all ranks.
         nev: The number of eigenpairs.
         epsilon: The target's place in the spectrum, from 0 to 1.
         solver: "sinvert", or "chebyshev" for the much faster block solver.
@@ -139,6 +138,6 @@ def solve(
     task.fewest_ranks(chain, survey(comm, device), [comm.size])
     with one_blas_thread():
         sample = task.run(chain, device, comm, Meter(), Checkpoints())
-    notices += pieces_notice(chain.all_couplings, chain.L)
-    _warn(notices + _unheeded_by_solver(request, epsilon) + task.caveats(sample))
+
+    _warn(notices + _unheeded_by_solver(request, epsilon) + task.caveats(chain, sample))
     return sample

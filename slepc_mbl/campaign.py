@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from slepc_mbl.model.basis import Basis, sz_sector
+from slepc_mbl.errors import InputError
+from slepc_mbl.model.basis import PARITIES, Basis, Conserved, sector_of
 from slepc_mbl.model.bonds import Bonds, as_table, chain_bonds, merged
+from slepc_mbl.model.built_in import XXZ
 from slepc_mbl.model.chain import Chain
-from slepc_mbl.model.disorder import draw_bond_factors, draw_fields
+from slepc_mbl.model.disorder import draw_bond_factors, draw_fields, generator_for
+from slepc_mbl.model.functions import call_model
+from slepc_mbl.model.paulis import Term, fingerprint
+from slepc_mbl.model.terms import Model, Spins
 
 GIVEN_FIELDS = "given"
-LOWEST_SECTOR = "lowest"
+LOWEST_SECTOR, ALL_STATES = "lowest", "all"
+_ROUNDING = 1e-12  # by which a function's terms may differ between two CPUs
 
 
 @lru_cache
@@ -30,7 +37,7 @@ class Physics(NamedTuple):
 
     boundary: str
     delta: float
-    sector: str  # LOWEST_SECTOR, or the value of Sz
+    sector: str  # LOWEST_SECTOR, or the value of Sz; a parity; or ALL_STATES
     disorder: str  # a distribution, or GIVEN_FIELDS
     seed: int
     nev: int
@@ -40,10 +47,33 @@ class Physics(NamedTuple):
     delta2: float = 0.0
     bond_disorder: float = 0.0
     bonds: str = ""  # given ones, as JSON
+    model: str = XXZ  # the function's name
+    model_probe: str = ""  # what a user's function gives for fixed arguments, if it takes them
+    term_bytes: int = 0  # the room for one sample's terms
+
+    @property
+    def has_terms(self) -> bool:
+        return self.model != XXZ
+
+    @property
+    def has_drawn_fields(self) -> bool:
+        """Then their distribution is known."""
+        return not self.has_terms and self.disorder != GIVEN_FIELDS
+
+    @property
+    def model_identity(self) -> str:
+        """A function may be renamed or moved, and two functions may have one name."""
+        return self.model_probe or self.model
+
+    @property
+    def conserved(self) -> Conserved:
+        if self.sector in PARITIES:
+            return Conserved.PARITY
+        return Conserved.NOTHING if self.sector == ALL_STATES else Conserved.SZ
 
     @property
     def sz(self) -> float | None:
-        return None if self.sector == LOWEST_SECTOR else float(self.sector)
+        return None if self.sector in (LOWEST_SECTOR, ALL_STATES, *PARITIES) else float(self.sector)
 
     @property
     def extras(self) -> list[str]:
@@ -51,10 +81,19 @@ class Physics(NamedTuple):
 
     def couplings(self, L: int) -> Bonds:
         """Before any disorder."""
+        if self.has_terms:
+            return ()
         return _couplings(L, self.bonds, self.boundary, self.delta, self.j2, self.delta2)
 
     def basis(self, L: int) -> Basis:
-        return sz_sector(L, self.sz)
+        return sector_of(
+            L, self.conserved, self.sz, self.sector if self.sector in PARITIES else None
+        )
+
+    def draw(self, L: int, h: float | None, index: int) -> Model:
+        """From the model's function, in the sector that this sample's own terms give."""
+        assert h is not None
+        return call_model(self.model, L, h, generator_for(self.seed, L, h, index), self._asdict())
 
 
 class Point(NamedTuple):
@@ -77,8 +116,27 @@ class Campaign:
     points: tuple[Point, ...]
     samples: int  # for each point
     given_fields: np.ndarray | None = None
+    # Of the first samples' terms, as the function gave them before the run.
+    fingerprints: dict[Point, np.ndarray] = field(default_factory=dict)
 
-    def chain(self, point: Point, index: int) -> Chain:
+    def expects(self, point: Point, index: int, terms: list[Term]) -> bool:
+        known = self.fingerprints.get(point, ())
+        return index >= len(known) or math.isclose(
+            fingerprint(terms), known[index], rel_tol=_ROUNDING
+        )
+
+    def model(self, point: Point, index: int) -> Spins:
+        if not self.physics.has_terms:
+            return self._chain(point, index)
+        model = self.physics.draw(point.L, point.h, index)
+        if not self.expects(point, index, model.terms):
+            raise InputError(
+                f"-mbl_model {self.physics.model} gave other terms when it was called again for "
+                f"sample {index} of {point}. Draw all random numbers from its third argument."
+            )
+        return model.within(self.physics.basis(point.L))
+
+    def _chain(self, point: Point, index: int) -> Chain:
         physics = self.physics
         if self.given_fields is not None:
             fields = self.given_fields[index]

@@ -15,7 +15,7 @@ class Sample:
     extras that were asked for to their values. Where they were asked for, a sample has
     `vectors`, and the `basis` states that their columns stand for. `scheme` says how the block
     solver went about it, and is empty for other methods. `couplings` has a row (i, j, J_xy, J_z)
-    for each bond, with sites counted from 0.
+    for each bond, with sites counted from 0. A `Model` has `terms` instead, as Pauli matrices.
     """
 
     L: int
@@ -37,6 +37,7 @@ class Sample:
     method: str
     scheme: str = ""
     couplings: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
+    terms: list[tuple[str, list[int], float]] = field(default_factory=list)
     observables: dict[str, np.ndarray] = field(default_factory=dict)
     vectors: np.ndarray | None = None
     basis: np.ndarray | None = None

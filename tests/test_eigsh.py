@@ -34,7 +34,7 @@ def as_petsc(matrix, kind):
     return aij.convert(kind, PETSc.Mat())
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(27))
 def test_sweep(seed):
     matrix_sweep.check_problem(seed)
 

@@ -24,7 +24,7 @@ _SECTIONS = {
     for section in (
         *(kernels, samples.baseline, samples.workloads, samples.accuracy, samples.ranks),
         *(solvers.chebyshev, solvers.sinvert, solvers.preconditioners, solvers.memory),
-        *(models.stored, models.models, cuda_host, planner.planner),
+        *(models.stored, models.models, models.ising, cuda_host, planner.planner),
         *(ensembles.ensemble, ensembles.queue, ensembles.storage, samples.large),
     )
 }

@@ -22,17 +22,19 @@ from scipy.sparse import linalg
 
 import slepc_mbl
 from benchmarks.peers import NEV, PEERS
+from benchmarks.samples import TOLERANCES
 from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.model.bonds import chain_bonds
-from slepc_mbl.model.disorder import draw_fields
+from slepc_mbl.model.built_in import ising
+from slepc_mbl.model.disorder import draw_fields, generator_for
+from slepc_mbl.model.terms import Spins
 from slepc_mbl.operators.chain import ChainOperator
-from slepc_mbl.operators.spins import stored_bonds
+from slepc_mbl.operators.spins import stored_operator
 from slepc_mbl.parallel.blocks import Meter
-from slepc_mbl.request import DEFAULT_TOL
 
 _DOCS = Path(__file__).parents[2] / "docs"
-_EXAMPLES = {"ising": "ising_chain", "anderson": "anderson_model"}
+_EXAMPLES = {"anderson": "anderson_model"}
 
 
 def _frustrated_ring(L: int) -> slepc_mbl.Chain:
@@ -40,45 +42,61 @@ def _frustrated_ring(L: int) -> slepc_mbl.Chain:
     return slepc_mbl.Chain(draw_fields(0, L, 5.0, "uniform", 0), couplings=couplings)
 
 
+def _ising_ring(L: int) -> slepc_mbl.Model:
+    random = generator_for(0, L, 3.0, 0)
+    return slepc_mbl.Model(L, ising(L, 3.0, random, boundary="periodic", disorder="uniform"))
+
+
+_SPINS: dict[str, Callable[[int], Spins]] = {"j1j2": _frustrated_ring, "ising": _ising_ring}
+
+
 def _matrix_and_target(model: str, size: int) -> tuple[Any, float]:
     if model in _EXAMPLES:
         return runpy.run_path(str(_DOCS / f"{model}.py"))[_EXAMPLES[model]](size), 0.0
-    matrix = stored_bonds(_frustrated_ring(size), MPI.COMM_SELF).local_rows()
+    matrix = stored_operator(_SPINS[model](size), MPI.COMM_SELF).local_rows()
     return matrix, sum(linalg.eigsh(matrix, 1, which=end)[0][0] for end in ("SA", "LA")) / 2
 
 
-def solve(model: str, size: int, solver: str) -> dict[str, Any]:
-    """Ours is a whole call. The peers are given the matrix and the target."""
-    if solver == "chebyshev" and model not in _EXAMPLES:
-        started = time.perf_counter()
-        sample = slepc_mbl.solve(_frustrated_ring(size), NEV, solver=solver)
-        seconds, energies, residuals = (
-            time.perf_counter() - started,
-            sample.energies,
-            sample.residuals,
-        )
-    else:
+def solve(model: str, size: int, solver: str) -> list[dict[str, Any]]:
+    """For each tolerance. Ours is a whole call. The peers are given the matrix and the target."""
+    runs, shared = [], 0.0
+    if solver != "chebyshev" or model in _EXAMPLES:
         matrix, sigma = _matrix_and_target(model, size)
+    if solver != "chebyshev":
         started = time.perf_counter()
-        if solver == "chebyshev":
-            energies, vectors = slepc_mbl.eigsh(matrix, NEV, sigma)
+        peer = PEERS[solver](matrix, sigma, (np.nan, np.nan))
+        shared = time.perf_counter() - started
+    for tol in TOLERANCES:
+        started = time.perf_counter() - shared
+        if solver == "chebyshev" and model in _SPINS:
+            sample = slepc_mbl.solve(_SPINS[model](size), NEV, solver=solver, tol=tol)
+            seconds, energies, residuals = (
+                time.perf_counter() - started,
+                sample.energies,
+                sample.residuals,
+            )
         else:
-            energies, vectors = PEERS[solver](matrix, sigma, (np.nan, np.nan))(DEFAULT_TOL)
-        seconds = time.perf_counter() - started
-        residuals = np.linalg.norm(matrix @ vectors - vectors * energies, axis=0)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "seconds": seconds,
-        "energies": sorted(energies),
-        "residual": residuals.max(),
-        "peak": peak,
-    }
+            energies, vectors = (
+                slepc_mbl.eigsh(matrix, NEV, sigma, tol) if solver == "chebyshev" else peer(tol)
+            )
+            seconds = time.perf_counter() - started
+            residuals = np.linalg.norm(matrix @ vectors - vectors * energies, axis=0)
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        runs.append(
+            {
+                "seconds": seconds,
+                "energies": sorted(energies),
+                "residual": residuals.max(),
+                "peak": peak,
+            }
+        )
+    return runs
 
 
 def steps(L: int) -> list[float]:
     """Nanoseconds a row and product: matrix-free, stored, and stored with random bonds."""
     chain = slepc_mbl.Chain(draw_fields(0, L, 3.0, "uniform", 0))
-    stored, random = stored_bonds(chain, MPI.COMM_SELF), np.random.default_rng(0)
+    stored, random = stored_operator(chain, MPI.COMM_SELF), np.random.default_rng(0)
     varied = stored.with_entries(random.uniform(0.4, 0.6, len(stored.values)), stored.diagonal())
     repeats = max(2, 1_000_000 // chain.dimension)
     runs: list[Callable[[], object]] = []
@@ -100,5 +118,6 @@ def steps(L: int) -> list[float]:
 if __name__ == "__main__":
     model, size, solver = sys.argv[1], int(sys.argv[2]), sys.argv[3]
     if model != "step":
-        solve(model, 10 if model in _EXAMPLES else 12, solver)  # loads the libraries and kernels
+        warming = size if solver == "chebyshev" and model == "ising" else 10 + 2 * (model == "j1j2")
+        solve(model, warming, solver)  # loads the libraries and kernels
     print(json.dumps(steps(size) if model == "step" else solve(model, size, solver)))

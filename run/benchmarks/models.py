@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import python, table
+from benchmarks.samples import TOLERANCES
 from benchmarks.solvers import NAMES, direct_solvers
 
 _CASES = {
     "anderson": ("Anderson model, side {}", (16, 32)),
-    "ising": ("Ising chain, L = {}", (15,)),
+    "ising": ("Ising ring, L = {}", (15,)),
     "j1j2": ("J1–J2 ring, L = {}", (18,)),
 }
 
@@ -37,21 +38,45 @@ def stored(settings: Namespace) -> None:
     table("Nanoseconds for each row and product", header, rows())
 
 
-def models(settings: Namespace) -> None:
-    """The Anderson model, an Ising chain and the J1–J2 ring beside direct solvers (20 min)."""
-
+def _beside_direct_solvers(settings: Namespace, names: list[str]) -> None:
     def rows() -> Iterator[Any]:
-        for model, (title, sizes) in _CASES.items():
+        for model in names:
+            title, sizes = _CASES[model]
             for size in settings.lengths or sizes:
-                ours = _measure(model, size, "chebyshev")
+                whole = _measure(model, size, "chebyshev")
                 for solver in ("chebyshev", *direct_solvers()):
-                    run = ours if solver == "chebyshev" else _measure(model, size, solver)
-                    yield (
-                        *(title.format(size), NAMES[solver], run["seconds"]),
-                        *(f"{run['seconds'] / ours['seconds']:.2f}×", f"{run['peak'] / 1e6:.0f}"),
-                        f"{run['residual']:.0e}",
-                        "yes" if np.allclose(run["energies"], ours["energies"], 0, 1e-9) else "no",
-                    )
+                    runs = whole if solver == "chebyshev" else _measure(model, size, solver)
+                    for tol, ours, run in zip(TOLERANCES, whole, runs, strict=True):
+                        same = np.allclose(
+                            run["energies"], ours["energies"], 0, max(tol / 100, 1e-9)
+                        )
+                        yield (
+                            *(title.format(size), NAMES[solver], f"{tol:g}", run["seconds"]),
+                            *(
+                                f"{run['seconds'] / ours['seconds']:.2f}×",
+                                f"{run['peak'] / 1e6:.0f}",
+                            ),
+                            *(f"{run['residual']:.0e}", "yes" if same else "no"),
+                        )
 
-    header = ("Model", "Solver", "Seconds", "Ratio", "Peak MB", "Residual", "Same levels")
+    header = (
+        "Model",
+        "Solver",
+        "Tolerance",
+        "Seconds",
+        "Ratio",
+        "Peak MB",
+        "Residual",
+        "Same levels",
+    )
     table("Other models", header, rows())
+
+
+def models(settings: Namespace) -> None:
+    """The Anderson model and the J1–J2 ring beside direct solvers (25 min)."""
+    _beside_direct_solvers(settings, ["anderson", "j1j2"])
+
+
+def ising(settings: Namespace) -> None:
+    """A whole sample of the Ising ring at L = 15 beside direct solvers (8 min)."""
+    _beside_direct_solvers(settings, ["ising"])

@@ -19,7 +19,7 @@ from scipy import special
 
 from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.quantities import pairs_at, site_distances
-from slepc_mbl.campaign import GIVEN_FIELDS, Physics
+from slepc_mbl.campaign import Physics
 from slepc_mbl.model.disorder import INVERSE_GOLDEN_RATIO
 
 _NEAR, _NEXT = 1.5, 1.0  # the widths that matter most for first and for second neighbours
@@ -154,7 +154,7 @@ def with_controls(ensembles: list[Ensemble], models: Mapping[int, Physics]) -> l
     for ensemble in ensembles:
         L, h, *energy = ensemble.point
         disorder = models[L].disorder
-        if disorder != GIVEN_FIELDS and ensemble.samples:
+        if models[L].has_drawn_fields and ensemble.samples:
             assert h is not None and ensemble.fields is not None
             variates = control_variates(site_distances(models[L], L), disorder, h, ensemble.fields)
             for plain, name in CONTROLLED.items():

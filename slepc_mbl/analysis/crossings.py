@@ -120,8 +120,8 @@ def _change(difference: Difference) -> _Change:
 def _stretched(h: np.ndarray, window: tuple[float, float]) -> np.ndarray:
     """From −1 to 1. Like ln h, it gives more room to the steep side at small h."""
     low, high = window
-    bent = [each / (each + (low + high) / 2) for each in (h, np.array(window))]
-    return np.interp(*bent, (-1, 1))
+    bent, ends = (each / (each + (low + high) / 2) for each in (h, np.array(window)))
+    return np.interp(bent, ends, (-1, 1))
 
 
 class _Fit(NamedTuple):

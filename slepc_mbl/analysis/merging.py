@@ -16,6 +16,7 @@ from slepc_mbl.analysis.quantities import (
     ROUNDING,
     SCALARS,
     Quantity,
+    graph_distances,
     pairs_at,
     site_distances,
 )
@@ -23,10 +24,11 @@ from slepc_mbl.campaign import GIVEN_FIELDS, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.basis import Basis
 from slepc_mbl.storage.reader import Results
-from slepc_mbl.storage.schema import point_order, sample_columns
+from slepc_mbl.storage.schema import TERMS, point_order, sample_columns, terms_from
 from slepc_mbl.tasks.contents import Contents, contents_of
 
 _MODEL = ("boundary", "delta", "sector", "disorder", "j2", "delta2", "bond_disorder")
+_SAMPLES_FOR_A_GRAPH = 32
 DAMAGED = "Its bytes in the file are damaged: they fail their checksum."
 
 
@@ -39,6 +41,8 @@ def _lattice(results: Results) -> tuple[int, object, object]:
 
 
 def _difference(first: Results, second: Results) -> str | None:
+    if first.physics.model_identity != second.physics.model_identity:
+        return f"the terms of {first.physics.model} in one are not those of {second.physics.model}"
     if bool(first.physics.bonds) != bool(second.physics.bonds):
         return "one has given bonds, and the other a chain's"
     for part in _MODEL:
@@ -67,6 +71,15 @@ def _within_samples(quantity: Quantity, known: dict[str, Any]) -> np.ndarray:
     return finite_mean(values.reshape(len(values), -1), axis=1)
 
 
+def _distances(results: Results, point: Point, indices: np.ndarray) -> np.ndarray:
+    """A model's sites are neighbours if a term joins them, in any of its first samples."""
+    if not results.physics.has_terms:
+        return site_distances(results.physics, point.L)
+    batches = results.batches(point, [TERMS], indices[:_SAMPLES_FOR_A_GRAPH], lambda _index: None)
+    terms = (term for _, rows in batches for text in rows[TERMS] for term in terms_from(text))
+    return graph_distances({tuple(sites) for _, sites, _ in terms if sites}, point.L)
+
+
 class _Tally:
     """What is kept of the samples of one point. Files may differ in the extras that they hold."""
 
@@ -82,7 +95,10 @@ class _Tally:
 
     def read(self, results: Results, indices: np.ndarray, on_damage: Callable[[int], None]) -> None:
         L = self._point.L
-        distances, held = site_distances(results.physics, L), sample_columns(results.physics, L)
+        distances, held = (
+            _distances(results, self._point, indices),
+            sample_columns(results.physics, L),
+        )
         shared = {"L": L, "farthest": pairs_at(distances, distances.max())}
         offered = held.keys() | shared.keys()
         usable = {name: each for name, each in self._wanted.items() if offered >= set(each.needs)}

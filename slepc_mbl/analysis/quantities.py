@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,15 +23,20 @@ _SCHMIDT_VALUES = 32
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def graph_distances(joined: Iterable[Sequence[int]], L: int) -> np.ndarray:
+    """Of the shortest paths whose steps stay within a group of sites; 0 where there is none."""
+    graph = np.zeros((L, L))
+    for sites in joined:
+        graph[np.ix_(sites, sites)] = 1
+    return np.nan_to_num(csgraph.shortest_path(graph, directed=False), posinf=0).astype(int)
+
+
 def site_distances(physics: Physics, L: int) -> np.ndarray:
-    """Along the chain or ring; or else in given bonds, with 0 where no path leads."""
-    if not physics.bonds:
-        along = np.abs(np.subtract.outer(range(L), range(L)))
-        return np.minimum(along, L - along) if physics.boundary == "periodic" else along
-    joined = np.zeros((L, L))
-    for left, right, *couplings in physics.couplings(L):
-        joined[left, right] = any(couplings)
-    return np.nan_to_num(csgraph.shortest_path(joined, directed=False), posinf=0).astype(int)
+    """Along the chain or ring, or else in given bonds."""
+    if physics.bonds:
+        return graph_distances((bond[:2] for bond in physics.couplings(L)), L)
+    along = np.abs(np.subtract.outer(range(L), range(L)))
+    return np.minimum(along, L - along) if physics.boundary == "periodic" else along
 
 
 def pairs_at(distances: np.ndarray, distance: int) -> np.ndarray:

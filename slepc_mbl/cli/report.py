@@ -17,6 +17,7 @@ from slepc_mbl.analysis.summary import failure_lines, summary_lines
 from slepc_mbl.campaign import Campaign, Physics
 from slepc_mbl.ensemble.plan import Phase
 from slepc_mbl.machine.units import format_bytes, format_seconds
+from slepc_mbl.model.functions import options_of
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
 from slepc_mbl.storage.reader import Results
@@ -49,6 +50,10 @@ def run_record(settings: Settings, device: str) -> dict[str, str]:
 
 
 def _model_words(physics: Physics) -> str:
+    if physics.has_terms:
+        own = [getattr(physics, name) for name in options_of(physics.model)]
+        sector = ("all states", f"{physics.sector} parity", "Sz conserved")[physics.conserved]
+        return f"Model {physics.model}: {', '.join([*own, sector])}"
     words = [f"XXZ chain: {physics.boundary}, delta = {physics.delta:g}"]
     if physics.bonds:
         words = ["XXZ spins: given bonds"]
@@ -56,7 +61,7 @@ def _model_words(physics: Physics) -> str:
         words.append(f"J2 = {physics.j2:g}, delta2 = {physics.delta2:g}")
     if physics.bond_disorder:
         words.append(f"bond disorder {physics.bond_disorder:g}")
-    return ", ".join(words)
+    return ", ".join([*words, f"{physics.disorder} fields"])
 
 
 def is_long(settings: Settings, phase: Phase, ranks: int) -> bool:
@@ -67,16 +72,13 @@ def is_long(settings: Settings, phase: Phase, ranks: int) -> bool:
 
 def plan_lines(settings: Settings, task: Task, phases: list[Phase], ranks: int) -> list[str]:
     physics, request = settings.campaign.physics, settings.request
-    lines = [
-        f"{_model_words(physics)}, {physics.disorder} fields. "
-        f"{task.description}, on {ranks} {request.device} rank(s)."
-    ]
+    lines = [f"{_model_words(physics)}. {task.description}, on {ranks} {request.device} rank(s)."]
     for phase in phases:
         for length in phase.lengths:
-            chain = length.chain
-            host, device = task.memory(chain, ranks // phase.groups)
+            model = length.model
+            host, device = task.memory(model, ranks // phase.groups)
             line = (
-                f"  L = {chain.L} (n = {chain.dimension:,}): {length.samples:,} sample(s) "
+                f"  L = {model.L} (n = {model.dimension:,}): {length.samples:,} sample(s) "
                 f"on {ranks // phase.groups} rank(s) each, about {format_bytes(host)} a rank"
             )
             if request.device == "cuda":
@@ -87,7 +89,7 @@ def plan_lines(settings: Settings, task: Task, phases: list[Phase], ranks: int) 
                 each.scheme for each in length.forecasts.values() if each.scheme
             ):
                 lines.append(f"    Expected scheme: {'; or '.join(schemes)}")
-            size = task.checkpoint_bytes(chain) * bool(settings.checkpoint_minutes)
+            size = task.checkpoint_bytes(model) * bool(settings.checkpoint_minutes)
             if size and (settings.dry_run or is_long(settings, phase, ranks)):
                 lines.append(
                     f"    A sample that lasts over {settings.checkpoint_minutes:g} min keeps a "

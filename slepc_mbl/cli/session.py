@@ -17,6 +17,7 @@ from slepc_mbl.cli import report
 from slepc_mbl.cli.ending import Ending
 from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.ensemble.plan import Phase, fewest_ranks_by_length, plan_phases
+from slepc_mbl.ensemble.preview import previewed
 from slepc_mbl.ensemble.progress import Progress
 from slepc_mbl.ensemble.queue import Coordinator, Outcome, Remark
 from slepc_mbl.ensemble.worker import Orders, Worker
@@ -38,6 +39,7 @@ from slepc_mbl.storage.resuming import check_writable, pending_samples
 from slepc_mbl.storage.structure import file_bytes, point_datasets
 from slepc_mbl.storage.writer import ResultsWriter
 from slepc_mbl.tasks.base import Task
+from slepc_mbl.tasks.contents import contents_of
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
 _LONG_SECONDS = 30
@@ -63,7 +65,7 @@ def _refuse_other_checkpoints(
     for point, indices in pending.items() if saved else ():
         for index in indices.tolist():
             if (name := sample_name(point, index)) in saved:
-                identity = task.at(point).identity(campaign.chain(point, index))
+                identity = task.at(point).identity(campaign.model(point, index))
                 CheckpointFiles(results, name).refuse_other_work(identity)
 
 
@@ -71,7 +73,7 @@ class _Console:
     """Rank 0's side of a run: the plan, the file and all that is printed."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._path = settings, _output_path(settings)
+        self._settings, self.path = settings, _output_path(settings)
         self._said: set[str] = set()
         self._writer: ResultsWriter | None = None
         self._progress: Progress | None = None
@@ -88,22 +90,23 @@ class _Console:
             print(f"{label}: {text}", file=sys.stderr, flush=True)
 
     def prepare(self, settings: Settings, task: Task, machine: Machine) -> Orders:
+        self._settings = settings
         campaign, request, chosen = settings.campaign, settings.request, settings.ranks_per_sample
         fewest = fewest_ranks_by_length(campaign, task, machine, chosen)
         if settings.dry_run:
-            check_writable(self._path)
-            pending = pending_samples(self._path, campaign, request.tol, self.notify)
+            check_writable(self.path)
+            pending = pending_samples(self.path, campaign, request.tol, self.notify)
         else:
-            self._writer = ResultsWriter(self._path, campaign, request.tol, self.notify)
+            self._writer = ResultsWriter(self.path, campaign, request.tol, self.notify)
             pending = self._writer.pending
-        _refuse_other_checkpoints(self._path, campaign, task, pending)
+        _refuse_other_checkpoints(self.path, campaign, task, pending)
         # Between GPUs, a sample's halo may take ten times as long as its steps.
         fill_idle_ranks = chosen is None and request.device == "cpu"
         self.phases = plan_phases(campaign, task, pending, fewest, machine.ranks, fill_idle_ranks)
         if self._writer is not None and self.phases:
             self._writer.begin(report.run_record(settings, request.device))
 
-        for notice in settings.notices:
+        for notice in (*settings.notices, *contents_of(campaign.physics).notices(campaign.points)):
             self.notify(notice)
         if machine.ranks_on_a_gpu > _MOST_RANKS_ON_A_GPU:
             self.notify(
@@ -118,7 +121,7 @@ class _Console:
         resumed = (
             f" ({total - left:,} of {total:,} samples are already there)" if left < total else ""
         )
-        _print(f"Results file: {self._path}{resumed}")
+        _print(f"Results file: {self.path}{resumed}")
         cost = sum(length.core_seconds for phase in self.phases for length in phase.lengths)
         if task.advice_if_slow and cost / machine.ranks > _LONG_SECONDS:
             self.notify(f"This will be long. {task.advice_if_slow}")
@@ -126,7 +129,7 @@ class _Console:
             points = dict.fromkeys(campaign.points, campaign.samples)
             size = format_bytes(file_bytes(point_datasets(campaign.physics, points)))
             _print(f"Dry run: nothing was written. The file would take about {size}.")
-            return Orders(self._path, None, set(), [])
+            return Orders(self.path, None, set(), [])
         self._progress = Progress(left, cost, terminal())
         assert self._writer is not None
         phases = [
@@ -177,13 +180,13 @@ class _Console:
             self._progress.clear()
         if writer is not None:
             writer.close()
-            self._path = self._path if self._path.exists() else writer.path  # its folder has moved
+            self.path = self.path if self.path.exists() else writer.path  # its folder has moved
         saved = writer is not None and self._progress is not None and saved_samples(writer.path)
         if not (saved or (self._progress is not None and self._progress.finished)):
             return ""
-        flag = "" if self._settings.output else f" with -mbl_output {shlex.quote(str(self._path))}"
+        flag = "" if self._settings.output else f" with -mbl_output {shlex.quote(str(self.path))}"
         beside = ", with checkpoints beside it" if saved else ""
-        held = f"The finished samples are in {self._path}{beside}"
+        held = f"The finished samples are in {self.path}{beside}"
         return f"{held}; run the same command{flag} to resume."
 
     def finish(self) -> int:
@@ -192,7 +195,7 @@ class _Console:
             return 0
         if self.phases and not self._failures:
             self._warn_of_unused_options()
-        _print(*report.result_lines(load(self._path), self._settings.campaign))
+        _print(*report.result_lines(load(self.path), self._settings.campaign))
         if self._failures:
             self.notify(
                 f"{self._failures} sample(s) failed, and will be retried. {advice}", "Error"
@@ -208,6 +211,7 @@ def run_session(settings: Settings, ending: Ending) -> int:
     notify = console.notify if world.rank == 0 else lambda _text: None
     device = select_device(settings.request, settings.cpu_fallback, world, notify)
     settings = replace(settings, request=replace(settings.request, device=device.name))
+    settings = replace(settings, campaign=previewed(settings, console.path, world))
     task, machine = EigenpairTask(settings.request), survey(world, device)
     orders = from_root(world, lambda: console.prepare(settings, task, machine))
 

@@ -18,6 +18,7 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.machine.memory import Machine
 from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.terms import Spins
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.solvers.sizing import Forecast, Pace
@@ -43,10 +44,14 @@ def _seconds(operation: Callable[[], object], rounds: int) -> float:
     return float(np.quantile(times, 0.6))  # a shared core has quick spells, which never last
 
 
-def measure_pace(like: Chain) -> Pace:
-    """On the calling rank alone. It takes about a second."""
-    fits = like.dimension <= _MOST_ROWS
-    chain = Chain(np.zeros(like.L), sz=like.sz) if fits else Chain(np.zeros(_LONGEST))
+def measure_pace(like: Spins) -> Pace:
+    """On the calling rank alone, for a chain of about that size. It takes about a second."""
+    if like.sz is not None and like.dimension <= _MOST_ROWS:
+        chain = Chain(np.zeros(like.L), sz=like.sz)
+    else:
+        chain = Chain(
+            np.zeros(like.dimension.bit_length() + 1 if like.dimension <= _MOST_ROWS else _LONGEST)
+        )
     blocks = CPU.blocks(operator_of(chain, MPI.COMM_SELF), Meter(), 2, in_teams=False)
     steps = max(2, min(_MOST_ROWS_A_ROUND // chain.dimension, chain.dimension // _ROWS_FOR_A_STEP))
     step, matrix = Step(0.0, subtract=True), np.ones((_SIDE, _SIDE))
@@ -68,7 +73,7 @@ class SampleId(NamedTuple):
 class LengthPlan(NamedTuple):
     """The part of a run that has one length."""
 
-    chain: Chain  # its first sample, which has the size of all
+    model: Spins  # its first sample, which has the size of all
     pending: dict[Point, np.ndarray]
     forecasts: dict[Point, Forecast]  # for one sample
     fewest_ranks: int
@@ -106,7 +111,7 @@ class Phase:
 
 def fewest_ranks_by_length(
     campaign: Campaign, task: Task, machine: Machine, chosen: int | None
-) -> dict[Chain, int]:
+) -> dict[Spins, int]:
     """Refuses a run that can't fit."""
     if chosen is not None and machine.ranks % chosen:
         raise InputError(
@@ -114,16 +119,16 @@ def fewest_ranks_by_length(
             "running. Change it, or mpirun's -n."
         )
     choices = [chosen] if chosen else range(1, machine.ranks + 1)
-    chains = (campaign.chain(point, 0) for point in {p.L: p for p in campaign.points}.values())
-    return {chain: task.fewest_ranks(chain, machine, choices) for chain in chains}
+    models = (campaign.model(point, 0) for point in {p.L: p for p in campaign.points}.values())
+    return {model: task.fewest_ranks(model, machine, choices) for model in models}
 
 
 def _forecast(
     campaign: Campaign, task: Task, point: Point, samples: np.ndarray, pace: Pace
 ) -> Forecast:
     """For the mean of these samples."""
-    chains = (campaign.chain(point, sample) for sample in samples.tolist())
-    seconds, schemes = zip(*(task.at(point).forecast(each, pace) for each in chains), strict=True)
+    models = (campaign.model(point, sample) for sample in samples.tolist())
+    seconds, schemes = zip(*(task.at(point).forecast(each, pace) for each in models), strict=True)
     return Forecast(statistics.mean(seconds), statistics.mode(schemes))
 
 
@@ -131,19 +136,19 @@ def plan_phases(
     campaign: Campaign,
     task: Task,
     pending: dict[Point, np.ndarray],
-    fewest: dict[Chain, int],
+    fewest: dict[Spins, int],
     ranks: int,
     fill_idle_ranks: bool,
 ) -> list[Phase]:
     lengths = []
-    for chain, least in fewest.items():
-        own = {point: todo for point, todo in pending.items() if point.L == chain.L and len(todo)}
+    for model, least in fewest.items():
+        own = {point: todo for point, todo in pending.items() if point.L == model.L and len(todo)}
         if own:
-            pace, some = measure_pace(chain), -(-_SAMPLES_TO_FORECAST // len(own))
+            pace, some = measure_pace(model), -(-_SAMPLES_TO_FORECAST // len(own))
             costs = {
                 point: _forecast(campaign, task, point, own[point][:some], pace) for point in own
             }
-            lengths.append(LengthPlan(chain, own, costs, least))
+            lengths.append(LengthPlan(model, own, costs, least))
 
     def groups(length: LengthPlan) -> int:
         # Shorter chains finish long before, so only this length's samples can keep ranks busy.

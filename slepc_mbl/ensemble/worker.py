@@ -15,6 +15,7 @@ from slepc_mbl.ensemble.checkpoints import SampleCheckpoints
 from slepc_mbl.ensemble.plan import Phase, SampleId
 from slepc_mbl.ensemble.queue import Coordinator, Message, Outcome, Remark, RemoteQueue, VectorPart
 from slepc_mbl.errors import ConvergenceError, Stopped, StopRequest
+from slepc_mbl.model.terms import Spins
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
 from slepc_mbl.parallel.blocks import Meter
@@ -91,12 +92,15 @@ class Worker:
             self._queue.poll(meter)
             self._next_poll = time.monotonic() + _POLL_SECONDS
 
-    def _outcome(self, sample: SampleId, result: Any) -> Outcome:
+    def _outcome(self, sample: SampleId, model: Spins, result: Any) -> Outcome:
         read, unused = self._task.read_petsc_options(result), None
         if read not in self._looked_at_options:
             self._looked_at_options.add(read)
             unused = unused_options(self._settings.options.keys() - OPTIONS.keys())
-        record, caveats = record_of(self._campaign.physics, result), self._task.caveats(result)
+        record, caveats = (
+            record_of(self._campaign.physics, result),
+            self._task.caveats(model, result),
+        )
         return Outcome(sample, record, tuple(caveats), unused, read)
 
     def _confirm_lock(self) -> None:
@@ -111,7 +115,7 @@ class Worker:
         )
 
     def _solve(self, sample: SampleId, group: MPI.Intracomm) -> None:
-        task, chain = self._task.at(sample.point), self._campaign.chain(*sample)
+        task, model = self._task.at(sample.point), self._campaign.model(*sample)
         name = sample_name(*sample)  # quick samples never touch the file system for it
         files = CheckpointFiles(
             self._orders.results, name, name in self._orders.saved, self._confirm_lock
@@ -119,8 +123,8 @@ class Worker:
         meter, checkpoints = Meter(self._poll), self._checkpoints(sample, files)
         save = partial(self._send_vectors, sample) if self._campaign.physics.save_vectors else None
         try:
-            result = task.run(chain, self._device, group, meter, checkpoints, save)
-            outcome = self._outcome(sample, result)
+            result = task.run(model, self._device, group, meter, checkpoints, save)
+            outcome = self._outcome(sample, model, result)
         except ConvergenceError as error:
             outcome = Outcome(sample, str(error))
         except Stopped:

@@ -32,6 +32,7 @@ class StepKernel(NamedTuple):
     step: Callable[..., None]  # (x, halo, out, extra, *Step)
     # The same with the weights of further steps, in which x and out change places.
     steps: Callable[..., None] | None = None
+    rows_at_once: int = 400_000  # about four milliseconds, after which rank 0 serves the others
 
 
 class Coefficients(NamedTuple):

@@ -1,15 +1,18 @@
-"""The Sz basis: integers in ascending order, where bit j − 1 is set if site j is up.
+"""Bases of a sector: integers in ascending order, where bit j − 1 is set if site j is up.
 
-A state splits into a high and a low word. All states with the same high word are adjacent, and
-form a *segment*: the unit of work for kernels, ranks and GPU blocks.
+In a sector of Sz, a state splits into a high and a low word. All states with the same high word
+are adjacent, and form a *segment*: the unit of work for kernels, ranks and GPU blocks.
 """
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +20,8 @@ from slepc_mbl.errors import InputError
 
 MAX_SITES = 62  # a basis state is the bits of one signed 64-bit integer
 _MAX_LOW_BITS = 10  # a segment of four vectors then takes 8 kB, and stays in the L1 cache
+PARITIES = ("even", "odd")  # of the number of up spins
+_ROWS_TOGETHER = 8  # a stored matrix is fastest if a rank's rows start at a multiple
 _BYTE_POPCOUNT = np.array([byte.bit_count() for byte in range(256)], dtype=np.uint8)
 
 
@@ -83,10 +88,54 @@ _segments = lru_cache(maxsize=2)(Segments)
 
 
 @dataclass(frozen=True)
-class Basis:
-    """All that is known of the states above the model. Its tables are built only when needed."""
+class Basis(ABC):
+    """All that is known of the states above the model."""
 
     L: int
+
+    @property
+    @abstractmethod
+    def labels(self) -> dict[str, Any]:
+        """The quantum numbers that name the sector."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @property
+    def segment_count(self) -> int:
+        return 0
+
+    @abstractmethod
+    def row_counts(self, ranks: int) -> np.ndarray:
+        """Nearly equal shares."""
+
+    @abstractmethod
+    def states(self, rows: range) -> np.ndarray: ...
+
+    def batches(self, rows: range, size: int) -> Iterator[np.ndarray]:
+        """The same states, a few at a time. No rows make one empty batch."""
+        return (self.states(rows[first : first + size]) for first in range(0, len(rows) or 1, size))
+
+    @abstractmethod
+    def rows(self, states: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def lowered(self) -> Basis | None:
+        """The basis into which S⁻ leads, unless no spin is up."""
+
+    @abstractmethod
+    def schmidt_blocks(self, cut: int) -> dict[int, tuple[int, int]]:
+        """For each block's label: its numbers of states right of site `cut`, and left of it."""
+
+    @abstractmethod
+    def schmidt_labels(self, states: np.ndarray, cut: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class SzBasis(Basis):
+    """Its tables are built only when needed."""
+
     up_spins: int
 
     @property
@@ -94,8 +143,7 @@ class Basis:
         return self.up_spins - self.L / 2
 
     @property
-    def labels(self) -> dict[str, float]:
-        """The quantum numbers that name the sector."""
+    def labels(self) -> dict[str, Any]:
         return {"sz": self.sz}
 
     @property
@@ -113,7 +161,7 @@ class Basis:
         return sum(math.comb(self.L - low_bits, self.up_spins - low) for low in lows)
 
     def row_counts(self, ranks: int) -> np.ndarray:
-        """Nearly equal shares, of whole segments."""
+        """Of whole segments."""
         return np.diff(self.segments.starts[self.segments.split(ranks)])
 
     def states(self, rows: range) -> np.ndarray:
@@ -125,21 +173,15 @@ class Basis:
         low = segments.low_words[segments.first_low_word[segment] + position]
         return segments.high_words[segment] << segments.low_bits | low
 
-    def batches(self, rows: range, size: int) -> Iterator[np.ndarray]:
-        """The same states, a few at a time. No rows make one empty batch."""
-        return (self.states(rows[first : first + size]) for first in range(0, len(rows) or 1, size))
-
     def rows(self, states: np.ndarray) -> np.ndarray:
         segments = self.segments
         segment = np.searchsorted(segments.high_words, states >> segments.low_bits)
         return segments.starts[segment] + segments.low_rank[states & (len(segments.low_rank) - 1)]
 
     def lowered(self) -> Basis | None:
-        """The basis into which S⁻ leads, unless no spin is up."""
-        return Basis(self.L, self.up_spins - 1) if self.up_spins else None
+        return SzBasis(self.L, self.up_spins - 1) if self.up_spins else None
 
     def schmidt_blocks(self, cut: int) -> dict[int, tuple[int, int]]:
-        """For each block's label: its numbers of states right of site `cut`, and left of it."""
         right, ups = self.L - cut, self.up_spins
         counts = range(max(0, ups - right), min(cut, ups) + 1)
         return {left: (math.comb(right, ups - left), math.comb(cut, left)) for left in counts}
@@ -148,12 +190,66 @@ class Basis:
         return popcount(states & ((1 << cut) - 1))
 
 
-def sz_sector(L: int, sz: float | None) -> Basis:
-    """`None` is the sector nearest Sz = 0."""
+@dataclass(frozen=True)
+class FreeBasis(Basis):
+    """All states; or those of one parity, in which site 1 follows from the others."""
+
+    parity: str | None = None
+
+    @property
+    def _fixed(self) -> int:
+        return int(self.parity is not None)
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        return {"parity": self.parity} if self.parity else {}
+
+    @property
+    def dimension(self) -> int:
+        return 1 << self.L - self._fixed
+
+    def row_counts(self, ranks: int) -> np.ndarray:
+        rows = min(_ROWS_TOGETHER, self.dimension)
+        return rows * np.diff([self.dimension // rows * rank // ranks for rank in range(ranks + 1)])
+
+    def states(self, rows: range) -> np.ndarray:
+        words = np.arange(rows.start, rows.stop)
+        return 2 * words + (popcount(words) + (self.parity == "odd")) % 2 if self.parity else words
+
+    def rows(self, states: np.ndarray) -> np.ndarray:
+        return states >> self._fixed
+
+    def lowered(self) -> Basis:
+        return FreeBasis(self.L, self.parity and PARITIES[self.parity == "even"])
+
+    def schmidt_blocks(self, cut: int) -> dict[int, tuple[int, int]]:
+        shape = 1 << self.L - cut - self._fixed, 1 << cut - self._fixed
+        return dict.fromkeys(range(1 + self._fixed), shape)
+
+    def schmidt_labels(self, states: np.ndarray, cut: int) -> np.ndarray:
+        return popcount(states & ((1 << cut) - 1)) & self._fixed
+
+
+class Conserved(IntEnum):
+    """Each implies those before it."""
+
+    NOTHING = 0
+    PARITY = 1
+    SZ = 2
+
+
+def _check_length(L: int) -> None:
     if not 2 <= L <= MAX_SITES:
         raise InputError(f"L = {L} is out of range: a chain has 2 to {MAX_SITES} sites.")
+
+
+def sz_sector(L: int, sz: float | None) -> SzBasis:
+    """`None` is the sector nearest Sz = 0."""
+    _check_length(L)
     if sz is None:
-        return Basis(L, (L + 1) // 2)
+        return SzBasis(L, (L + 1) // 2)
+    if np.ndim(sz) or np.asarray(sz).dtype.kind not in "biufO":
+        raise InputError(f"sz is {sz!r}, but it must be one real number.")
     up_spins = L / 2 + sz
     if not (0 <= up_spins <= L and up_spins == int(up_spins)):
         kind = "a half-integer" if L % 2 else "an integer"
@@ -161,4 +257,21 @@ def sz_sector(L: int, sz: float | None) -> Basis:
             f"L = {L} has no sector Sz = {sz:g}: set -mbl_sz to {kind} "
             f"from {-L / 2:g} to {L / 2:g}."
         )
-    return Basis(L, int(up_spins))
+    return SzBasis(L, int(up_spins))
+
+
+def sector_of(
+    L: int, conserved: Conserved, sz: float | None = None, parity: str | None = None
+) -> Basis:
+    _check_length(L)
+    for name, value, needed in (("sz", sz, Conserved.SZ), ("parity", parity, Conserved.PARITY)):
+        if value is not None and conserved != needed:
+            kept = ("neither Sz nor the parity", "only the parity", "Sz")[conserved]
+            raise InputError(
+                f"The terms conserve {kept}, so {name} = {value} is no sector. Drop it."
+            )
+    if parity not in (None, *PARITIES):
+        raise InputError(f"The parity is {parity!r}: use 'even' or 'odd'.")
+    if conserved == Conserved.SZ:
+        return sz_sector(L, sz)
+    return FreeBasis(L, parity or "even" if conserved else None)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.basis import Basis, sz_sector
+from slepc_mbl.model.basis import SzBasis, sz_sector
 from slepc_mbl.model.bonds import (
     BOUNDARIES,
     MAX_COUPLING,
@@ -19,6 +19,7 @@ from slepc_mbl.model.bonds import (
     as_uniform_chain,
     chain_bonds,
     checked,
+    pieces_notice,
 )
 
 _SMALL, _WIDEST_DIAGONAL = 0.1, 100  # a wider diagonal would bring rounding near the tolerance
@@ -28,6 +29,12 @@ NO_FIELD_NOTICE = (
     "With no disorder in the fields, H can have further symmetries, such as spin inversion or the "
     "total spin. r then mixes their sectors, and looks localized even where H is thermal."
 )
+
+
+def unit_for(flipping: ArrayLike, diagonal: ArrayLike) -> float:
+    """Solvers expect couplings near 1 or above. A power of two divides without rounding."""
+    size = max(np.abs(flipping).max(initial=0), np.abs(diagonal).max(initial=0) / _WIDEST_DIAGONAL)
+    return 2.0 ** math.floor(math.log2(size)) if 0 < size < _SMALL else 1.0
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -63,9 +70,8 @@ class Chain:
         if values.ndim != 1 or values.dtype.kind not in "iuf":
             raise InputError("The fields must be a flat list of real numbers, one for each site.")
         values = values.astype(float)
-        for name, value in (("delta", delta), ("sz", 0 if sz is None else sz)):
-            if np.ndim(value) or np.asarray(value).dtype.kind not in "biufO":
-                raise InputError(f"{name} is {value!r}, but it must be one real number.")
+        if np.ndim(delta) or np.asarray(delta).dtype.kind not in "biufO":
+            raise InputError(f"delta is {delta!r}, but it must be one real number.")
         if not (np.all(np.abs(values) <= MAX_COUPLING) and abs(delta) <= MAX_COUPLING):
             raise InputError(
                 f"The fields and delta must be finite, and at most {MAX_COUPLING:g} in size."
@@ -94,7 +100,7 @@ class Chain:
         return len(self.fields)
 
     @property
-    def basis(self) -> Basis:
+    def basis(self) -> SzBasis:
         return sz_sector(self.L, self.sz)
 
     @property
@@ -110,10 +116,13 @@ class Chain:
 
     @property
     def energy_unit(self) -> float:
-        """Solvers expect couplings near 1 or above. A power of two divides without rounding."""
-        flips, ising = np.abs(as_table(self.all_couplings).T[2:])
-        size = max(flips.max(initial=0), np.abs([*ising, *self.fields]).max() / _WIDEST_DIAGONAL)
-        return 2.0 ** math.floor(math.log2(size)) if 0 < size < _SMALL else 1.0
+
+        flips, ising = as_table(self.all_couplings).T[2:]
+        return unit_for(flips, [*ising, *self.fields])
+
+    def symmetry_notices(self) -> list[str]:
+        clean = [NO_FIELD_NOTICE] * (not np.ptp(self.fields))
+        return pieces_notice(self.all_couplings, self.L) + clean
 
     def in_units_of(self, unit: float) -> Chain:
         if unit == 1:

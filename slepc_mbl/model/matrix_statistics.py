@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from slepc_mbl.model.bonds import as_table, pieces_and_sides
 from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.paulis import by_flips, side_of
+from slepc_mbl.model.terms import Model, Spins
 
 
 class MatrixStatistics(NamedTuple):
@@ -48,7 +51,7 @@ def _rough_hopping_range(chain: Chain, flips: np.ndarray, ups: int) -> tuple[flo
     return float(energies[:ups].sum()), float(energies[chain.L - ups :].sum())
 
 
-def statistics_of(chain: Chain) -> MatrixStatistics:
+def _of_bonds(chain: Chain) -> MatrixStatistics:
     """For other bonds, the range of T is a guess that serves only the planner."""
     L, ups, uniform = chain.L, chain.basis.up_spins, chain.couplings is None
     flips, ising = as_table(chain.all_couplings).T[2:]
@@ -75,3 +78,29 @@ def statistics_of(chain: Chain) -> MatrixStatistics:
         matrix_free=uniform,
         segment_rows=chain.dimension / chain.basis.segment_count,
     )
+
+
+def _of_terms(model: Model) -> MatrixStatistics:
+    """As if all states were in the sector. They serve only the planner."""
+    mean, groups = model.strings.get((0, 0), 0.0), by_flips(model.strings).values()
+    diagonal = np.array(
+        [value for (flips, signs), value in model.strings.items() if signs and not flips]
+    )
+    squares = np.array([sum(value**2 for value in group.values()) for group in groups])
+    # Random signs leave a fraction of the diagonal's terms out of reach.
+    reach, norm = (np.abs(diagonal).sum() + math.hypot(*diagonal)) / 2, np.sqrt(squares).sum()
+    return MatrixStatistics(
+        mean=mean,
+        diagonal_variance=diagonal @ diagonal,
+        diagonal_range=(mean - reach, mean + reach),
+        hopping_variance=squares.sum(),
+        hopping_range=(-norm, norm),
+        bipartite=side_of(model.strings, model.L) is not None,
+        entries_in_a_row=1 + len(groups) * (1 if model.sz is None else 0.55),
+    )
+
+
+def statistics_of(model: Spins) -> MatrixStatistics:
+    if isinstance(model, Chain):
+        return _of_bonds(model)
+    return _of_bonds(model.xxz) if model.xxz else _of_terms(model)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import numpy as np
 
-from slepc_mbl.model.basis import Basis
+from slepc_mbl.model.basis import Basis, spins
 from slepc_mbl.observables.diagonal import (
     Eigenstates,
     connected_correlations,
@@ -57,40 +58,66 @@ def half_chain_spectrum(eigenstates: Eigenstates) -> np.ndarray:
 
 
 def _lowered_overlaps(vectors: np.ndarray, basis: Basis) -> np.ndarray:
-    """⟨S⁺_i S⁻_j⟩ for whole vectors, as the overlap of S⁻_i ψ with S⁻_j ψ."""
+    """For whole vectors: ⟨S⁺_i S⁻_j⟩, ⟨S⁺_i S⁺_j⟩, and ⟨S⁺_i Sz_j⟩ with ⟨S⁺_i⟩ on its diagonal.
+
+    Each is an overlap with S⁻_i ψ, and vanishes unless the other side lies in the same basis.
+    """
     L, lower = basis.L, basis.lowered()
-    overlaps, sites = np.zeros((len(vectors), L, L)), 1 << np.arange(L)
+    overlaps, sites = np.zeros((len(vectors), 3, L, L)), 1 << np.arange(L)
     if lower is None or not len(vectors):
         return overlaps
-    for batch in lower.batches(range(lower.dimension), _ROWS_AT_ONCE):
-        states = batch[:, None]
-        is_down, sources = states & sites == 0, np.zeros((len(states), L), int)
-        sources[is_down] = basis.rows((states | sites)[is_down])
-        lowered = vectors.take(sources, axis=1) * is_down
-        overlaps += lowered.swapaxes(1, 2) @ lowered
+
+    def flipped(states: np.ndarray, which: np.ndarray) -> np.ndarray:
+        sources = np.zeros(which.shape, int)
+        sources[which] = basis.rows((states[:, None] ^ sites)[which])
+        return vectors.take(sources, axis=1) * which
+
+    for states in lower.batches(range(lower.dimension), _ROWS_AT_ONCE):
+        sz = spins(states, L)
+        lowered = flipped(states, sz < 0).swapaxes(1, 2)
+        overlaps[:, 0] += lowered @ lowered.swapaxes(1, 2)
+        if lower.lowered() == basis:
+            overlaps[:, 1] += lowered @ flipped(states, sz > 0)
+        if lower == basis:  # S⁻_i leaves site i down, so the diagonal gets −½⟨S⁺_i⟩
+            own = vectors.take(basis.rows(states), axis=1)[:, :, None]
+            overlaps[:, 2] += lowered @ (own * sz) * (1 - 3 * np.eye(L))
     return overlaps
+
+
+def _raising_terms(eigenstates: Eigenstates) -> np.ndarray:
+    L, nev, basis = eigenstates.L, len(eigenstates.vectors), eigenstates.basis
+    each = max(1, _WHOLE_ENTRIES // basis.dimension)
+    batch = nev if eigenstates.ranks == 1 else eigenstates.ranks * each
+    overlaps = np.zeros((nev, 3, L, L))
+    for first in range(0, nev, batch):
+        mine, whole = eigenstates.redistribute(eigenstates.vectors[first : first + batch])
+        overlaps[first : first + batch][mine] = _lowered_overlaps(whole, basis)
+    return eigenstates.sum(overlaps).swapaxes(0, 1)
 
 
 def transverse_correlations(eigenstates: Eigenstates) -> np.ndarray:
     """⟨Sx_i Sx_j⟩."""
-    L, nev, basis = eigenstates.L, len(eigenstates.vectors), eigenstates.basis
-    each = max(1, _WHOLE_ENTRIES // basis.dimension)
-    batch = nev if eigenstates.ranks == 1 else eigenstates.ranks * each
-    overlaps = np.zeros((nev, L, L))
-    for first in range(0, nev, batch):
-        mine, whole = eigenstates.redistribute(eigenstates.vectors[first : first + batch])
-        overlaps[first : first + batch][mine] = _lowered_overlaps(whole, basis)
-    return np.where(np.eye(L), 0.25, eigenstates.sum(overlaps) / 2)
+    swapping, raising, _ = _raising_terms(eigenstates)
+    return np.where(np.eye(eigenstates.L), 0.25, (swapping + raising) / 2)
 
 
 def mutual_information(eigenstates: Eigenstates) -> np.ndarray:
-    """With Sz conserved, the density matrix of two sites mixes only ↑↓ with ↓↑."""
-    means = magnetization(eigenstates)
-    left, right = means[:, :, None], means[:, None, :]
-    aligned = connected_correlations(eigenstates) + left * right
-    splitting = np.hypot((left - right) / 2, 2 * transverse_correlations(eigenstates))
-    weights = [0.25 + aligned + sign * (left + right) / 2 for sign in (1, -1)]
-    weights += [0.25 - aligned + sign * splitting for sign in (1, -1)]
-    single = entropy_of(np.stack((0.5 + means, 0.5 - means), axis=-1))
-    shared = single[:, :, None] + single[:, None, :] - entropy_of(np.stack(weights, axis=-1))
-    return np.where(np.eye(eigenstates.L), 0.0, np.maximum(shared, 0.0))
+    means, (i, j) = magnetization(eigenstates), np.triu_indices(eigenstates.L, 1)
+    swapping, raising, mixed = _raising_terms(eigenstates)
+    sideways = mixed.diagonal(0, 1, 2)
+    aligned = connected_correlations(eigenstates)[:, i, j] + means[:, i] * means[:, j]
+    # The lower triangle of the two sites' density matrix, over ↓↓, ↓↑, ↑↓ and ↑↑.
+    pair = np.zeros((*aligned.shape, 4, 4))
+    for row, (left, right) in enumerate(product((-0.5, 0.5), repeat=2)):
+        pair[..., row, row] = (
+            0.25 + left * means[:, i] + right * means[:, j] + 4 * left * right * aligned
+        )
+    for up, sign in enumerate((-1, 1)):
+        pair[..., 2 + up, up] = sideways[:, i] / 2 + sign * mixed[:, i, j]
+        pair[..., 2 * up + 1, 2 * up] = sideways[:, j] / 2 + sign * mixed[:, j, i]
+    pair[..., 2, 1], pair[..., 3, 0] = swapping[:, i, j], raising[:, i, j]
+    length = np.hypot(means, sideways)
+    single = entropy_of(np.stack((0.5 + length, 0.5 - length), axis=-1))
+    shared = np.zeros_like(mixed)
+    shared[:, i, j] = single[:, i] + single[:, j] - entropy_of(np.linalg.eigvalsh(pair))
+    return np.maximum(shared + shared.swapaxes(1, 2), 0.0)

@@ -5,72 +5,96 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.kernels.stored import rows
 from slepc_mbl.kernels.stored.groups import Pattern, code_type, index_type
-from slepc_mbl.model.basis import Basis, popcount, spins
-from slepc_mbl.model.bonds import as_table, pieces_and_sides
-from slepc_mbl.model.chain import Chain
+from slepc_mbl.kernels.stored.rows import Flips
+from slepc_mbl.model.basis import Basis, SzBasis, popcount
 from slepc_mbl.model.matrix_statistics import statistics_of
+from slepc_mbl.model.paulis import ROUNDING, Strings, by_flips, echelon, side_of
+from slepc_mbl.model.terms import Spins, as_terms, uniform_chain
 from slepc_mbl.operators.base import Operator, OperatorSize
 from slepc_mbl.operators.chain import ChainOperator
+from slepc_mbl.operators.flips import FlipOperator, flip_entries
 from slepc_mbl.operators.stored import StoredOperator, Structure
 from slepc_mbl.parallel.layout import Layout
 
-_ROWS_AT_ONCE = 8192
+_ENTRIES_AT_ONCE = 1 << 18
 # For each stored entry: its pattern, its groups for each kernel, and scratch for its values.
 _HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES = 32, 6
-_SEGMENT_BYTES = 48  # for the basis, which every rank holds whole
+_SEGMENT_BYTES, _CODE_BYTES = 48, 64  # for the basis and the codes, which every rank holds whole
 _latest: dict[object, Structure] = {}  # of one model, since its samples follow each other
 
 
-def _pattern(basis: Basis, own: range, pairs: np.ndarray) -> Pattern:
-    """An entry's code is the number of its bond."""
-    left, right = pairs.T
+def _flips(strings: Strings) -> tuple[Flips, np.ndarray]:
+    """And the value of each code."""
+    groups, masks, tables = by_flips(strings), [], [np.zeros(0)]
+    for group in groups.values():
+        span = echelon(group)
+        in_span = {
+            sum(1 << bit for bit, pivot in enumerate(span) if signs & pivot): value
+            for signs, value in group.items()
+        }
+        table = rows.signed_sums(np.arange(1 << len(span)), in_span)
+        tables.append(table * (np.abs(table) > ROUNDING * sum(map(abs, group.values()))))
+        masks.append([*span.values()])
+    values = np.concatenate(tables)
+    flips = Flips(
+        np.array([*groups], int),
+        np.cumsum([0, *map(len, masks)]),
+        np.array([mask for some in masks for mask in some], int),
+        np.cumsum([*map(len, tables)]),
+        np.where(values, np.cumsum(values != 0) - 1, -1),
+    )
+    return flips, values[values != 0]
+
+
+def _pattern(basis: Basis, own: range, flips: Flips) -> Pattern:
+    kinds = index_type(basis.dimension), code_type(flips.codes.max(initial=0) + 1)
     lengths, columns, codes = [np.zeros(1, int)], [], []
-    for states in basis.batches(own, _ROWS_AT_ONCE):
-        flips = (states[:, None] >> left ^ states[:, None] >> right) & 1
-        rows, bonds = np.nonzero(flips)
-        partners = basis.rows(states[rows] ^ (1 << left | 1 << right)[bonds])
-        lengths.append(flips.sum(axis=1))
-        columns.append(partners.astype(index_type(basis.dimension)))
-        codes.append(bonds.astype(code_type(len(pairs))))
+    for states in basis.batches(own, 1 + _ENTRIES_AT_ONCE // (1 + len(flips.flips))):
+        counts, partners, numbers = rows.entries(flips, states, isinstance(basis, SzBasis))
+        lengths.append(counts)
+        columns.append(basis.rows(partners).astype(kinds[0]))
+        codes.append(numbers.astype(kinds[1]))
     return Pattern(np.cumsum(np.concatenate(lengths)), *map(np.concatenate, (columns, codes)))
 
 
-def _diagonal(chain: Chain, own: range, bonds: np.ndarray) -> np.ndarray:
-    ising = np.zeros((chain.L, chain.L))
-    ising[tuple(bonds[:, :2].astype(int).T)] = bonds[:, 3]
-    batches = (spins(states, chain.L) for states in chain.basis.batches(own, _ROWS_AT_ONCE))
-    return np.concatenate([np.einsum("ij,ij->i", sz @ ising - chain.fields, sz) for sz in batches])
-
-
-def stored_bonds(chain: Chain, comm: MPI.Intracomm) -> StoredOperator:
-    basis, bonds = chain.basis, as_table(chain.all_couplings)
-    layout, flipping = Layout.of(basis, comm), bonds[bonds[:, 2] != 0]
-    pairs = flipping[:, :2].astype(np.int64)
-    model = (basis, pairs.tobytes(), comm.size, comm.rank)
-    if model not in _latest:
+def stored_operator(model: Spins, comm: MPI.Intracomm) -> StoredOperator:
+    model = as_terms(model)
+    basis, strings = model.basis, model.strings
+    layout, (flips, values) = Layout.of(basis, comm), _flips(strings)
+    key = (basis, *(each.tobytes() for each in flips), comm.size, comm.rank)
+    if key not in _latest:
         _latest.clear()
-        _latest[model] = Structure(_pattern(basis, layout.own, pairs), layout.row_counts, comm.rank)
-    description = f"stored XXZ matrix: L={chain.L}, {len(bonds)} bonds, Sz={chain.sz:g}"
-    diagonal = _diagonal(chain, layout.own, bonds)
-    operator = StoredOperator(comm, _latest[model], flipping[:, 2] / 2, diagonal, description)
-    # Where the bonds join two sides, each flip changes the parity of the up spins on one of them.
-    if (side := pieces_and_sides(chain.all_couplings, chain.L)[1]) is not None:
-        operator.halves = popcount(basis.states(layout.own) & side) % 2
+        _latest[key] = Structure(_pattern(basis, layout.own, flips), layout.row_counts, comm.rank)
+    states = basis.states(layout.own)
+    on_diagonal = {signs: value for (flipped, signs), value in strings.items() if not flipped}
+    sector = "".join(f", {name}={value}" for name, value in basis.labels.items())
+    description = f"stored matrix of {len(strings)} Pauli strings: L={model.L}{sector}"
+    diagonal = rows.signed_sums(~states, on_diagonal)
+    entries = flip_entries(model) if comm.size == 1 else {}
+    kind = FlipOperator if entries else StoredOperator
+    operator = kind(comm, _latest[key], values, diagonal, description)
+    if isinstance(operator, FlipOperator):
+        operator.entries = entries
+    if (side := side_of(strings, model.L)) is not None:
+        operator.halves = popcount(states & side) % 2
     return operator
 
 
-def operator_of(chain: Chain, comm: MPI.Intracomm) -> Operator:
-    return ChainOperator(chain, comm) if chain.couplings is None else stored_bonds(chain, comm)
+def operator_of(model: Spins, comm: MPI.Intracomm) -> Operator:
+    chain = uniform_chain(model)
+    return ChainOperator(chain, comm) if chain else stored_operator(model, comm)
 
 
-def size_of(chain: Chain) -> OperatorSize:
-    statistics = statistics_of(chain)
-    if chain.couplings is None:
+def size_of(model: Spins) -> OperatorSize:
+    statistics, whole = statistics_of(model), _SEGMENT_BYTES * model.basis.segment_count
+    if chain := uniform_chain(model):
         size = ChainOperator.size(chain)
     else:
-        n, in_a_row = chain.dimension, statistics.entries_in_a_row
+        n, in_a_row = model.dimension, statistics.entries_in_a_row
         host, device = (each * in_a_row * n for each in (_HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES))
         size = OperatorSize(n, in_a_row, False, host, device)
-    basis_bytes = _SEGMENT_BYTES * chain.basis.segment_count
-    return size._replace(bytes_on_each_rank=basis_bytes, bipartite=statistics.bipartite)
+        groups = by_flips(as_terms(model).strings).values()
+        whole += _CODE_BYTES * sum(1 << len(echelon(group)) for group in groups)
+    return size._replace(bytes_on_each_rank=whole, bipartite=statistics.bipartite)

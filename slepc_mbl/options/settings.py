@@ -15,7 +15,9 @@ from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, P
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.basis import sz_sector
 from slepc_mbl.model.bonds import as_table, as_uniform_chain, pieces_notice
+from slepc_mbl.model.built_in import XXZ
 from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.functions import options_of
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.bonds_file import read_bonds
 from slepc_mbl.options.fields_file import read_fields
@@ -29,7 +31,11 @@ from slepc_mbl.options.table import (
 from slepc_mbl.options.unheeded import overridden, refuse_other_levels
 from slepc_mbl.options.values import MAX_POINTS
 from slepc_mbl.request import DEFAULT_TOL, Request
-from slepc_mbl.tasks.contents import contents_of
+
+_OF_XXZ = (
+    *("mbl_fields", "mbl_fields_file", "mbl_bonds_file", "mbl_disorder", "mbl_boundary"),
+    *("mbl_delta", "mbl_j2", "mbl_delta2", "mbl_bond_disorder"),
+)
 
 
 def _of_the_chain(
@@ -136,6 +142,18 @@ def _given_fields(
     return fields[: value("mbl_samples")]
 
 
+def _for_the_model(given: Mapping[str, str], notify: Callable[[str], None]) -> Mapping[str, str]:
+    """Without the options that belong to another model."""
+    model = parse_option(given, "mbl_model")
+    own = {f"mbl_{name}" for name in options_of(model)}
+    idle = ["mbl_parity"] if model == XXZ else [name for name in _OF_XXZ if name not in own]
+    for name in filter(given.__contains__, idle):
+        if name.startswith(("mbl_fields", "mbl_bonds")):
+            raise InputError(f"-{name} is for -mbl_model {XXZ}, and not for {model}. Drop one.")
+        notify(f"-{name} is ignored, since -mbl_model {model} doesn't take it.")
+    return {name: value for name, value in given.items() if name not in idle}
+
+
 def _campaign(
     given: Mapping[str, str],
     request: Request,
@@ -169,6 +187,7 @@ def _campaign(
         nev=request.nev,
         observables=",".join(request.observables),
         save_vectors=value("mbl_save_vectors"),
+        model=value("mbl_model"),
     )
     grid = product(sorted(lengths), strengths, epsilons, [request.target])
     return Campaign(physics, tuple(Point(*values) for values in grid), samples, fields)
@@ -188,8 +207,9 @@ def settings_from(given: Mapping[str, str]) -> Settings:
     request = request_from(given)
     notices = list(overridden(given, request))
     reports: list[str] = []
-    campaign = _campaign(given, request, notices.append, reports.append)
-    notices += contents_of(campaign.physics).notices(campaign.points)
+    campaign = _campaign(
+        _for_the_model(given, notices.append), request, notices.append, reports.append
+    )
     if campaign.given_fields is not None:
         idle = ["mbl_disorder"] + ["mbl_seed"] * (not campaign.physics.bond_disorder)
         ignored = [name for name in idle if name in given]

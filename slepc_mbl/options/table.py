@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.basis import MAX_SITES
+from slepc_mbl.model.basis import MAX_SITES, PARITIES
 from slepc_mbl.model.bonds import BOUNDARIES, MAX_COUPLING
+from slepc_mbl.model.built_in import BUILT_IN, XXZ
 from slepc_mbl.model.disorder import DISTRIBUTIONS
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.values import (
@@ -29,6 +30,10 @@ _NEED_ENTRIES = ("lu", "cholesky", "ilu", "icc", "sor", "bjacobi", "asm", "gamg"
 _COUPLING = real(-MAX_COUPLING, MAX_COUPLING)
 
 
+def _model_name(text: str) -> str:
+    return text if set(text) & set(".:") else choice((XXZ, *BUILT_IN, "file.py:function"))(text)
+
+
 class Option(NamedTuple):
     name: str
     default: str
@@ -38,6 +43,8 @@ class Option(NamedTuple):
 
 # fmt: off
 _OPTIONS = (
+    Option("mbl_model", XXZ, _model_name,
+           "xxz, ising, sun, or your own function as file.py:function or module.function"),
     Option("mbl_L", "12", sweep(integer(2, MAX_SITES)), "Chain lengths (list)"),
     Option("mbl_h", "3", sweep(real(0, MAX_COUPLING / 10)), "Disorder strengths (list)"),
     Option("mbl_epsilon", "0.5", sweep(real(0, 1)), "Energy densities (list)"),
@@ -59,6 +66,8 @@ _OPTIONS = (
     Option("mbl_bond_disorder", "0", real(0, 1000),
            "b: each sample multiplies each bond by its own factor, uniform on [1 - b, 1 + b]"),
     Option("mbl_sz", "", real(), "Total Sz; by default 0, or 0.5 for odd L"),
+    Option("mbl_parity", "", choice(PARITIES),
+           "even (the default) or odd, for a model that conserves only the parity"),
     Option("eps_nev", "50", integer(1, 100_000), "Eigenpairs for each sample"),
     Option("eps_tol", "1e-9", real(1e-15, 0.1), "Bound on the true residual of every stored pair"),
     Option("mbl_solver", SHIFT_INVERT, choice(tuple(TRAITS)),

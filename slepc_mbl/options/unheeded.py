@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.terms import Spins
 from slepc_mbl.options.table import OPTIONS, parse_option, refuse_misspelt
 from slepc_mbl.request import MEAN, Request
 
@@ -22,10 +22,10 @@ _OTHER_LEVELS = {
     ),
     **dict.fromkeys(("eps_all", "eps_interval", "st_shift"), "-eps_target"),
 }
-_OF_THE_CHAIN = {"mbl_l": "L", "mbl_boundary": "boundary", "mbl_delta": "delta", "mbl_sz": "sz"}
+_OF_THE_MODEL = {f"mbl_{part.lower()}": part for part in ("L", "boundary", "delta", "sz", "parity")}
 FOR_THE_COMMAND = (
     *("mbl_h", "mbl_samples", "mbl_seed", "mbl_disorder", "mbl_fields", "mbl_fields_file"),
-    *("mbl_j2", "mbl_delta2", "mbl_bonds_file", "mbl_bond_disorder"),
+    *("mbl_model", "mbl_j2", "mbl_delta2", "mbl_bonds_file", "mbl_bond_disorder"),
     *("mbl_ranks_per_sample", "mbl_output", "mbl_dry_run"),
     *("mbl_checkpoint_minutes", "mbl_allow_failures"),
 )
@@ -74,15 +74,16 @@ def _differs(given: Mapping[str, str], name: str, value: object) -> bool:
 
 
 def beaten_in_a_script(
-    given: Mapping[str, str], chain: Chain, arguments: Mapping[str, object]
+    given: Mapping[str, str], model: Spins, arguments: Mapping[str, object]
 ) -> Iterator[str]:
     """`arguments` has the values of a function's arguments, by the options that they beat."""
     for name, value in given.items():
         shown = f"-{OPTIONS[name].name if name in OPTIONS else name} {value}".rstrip()
-        if name in _OF_THE_CHAIN:
-            part = _OF_THE_CHAIN[name]
-            if _differs(given, name, getattr(chain, part)):
-                yield f"{shown} is ignored, since the Chain sets {part} = {getattr(chain, part)}."
+        if part := _OF_THE_MODEL.get(name):
+            own, kind = getattr(model, part, None), type(model).__name__
+            if _differs(given, name, own):
+                reason = f"has no {part}" if own is None else f"sets {part} = {own}"
+                yield f"{shown} is ignored, since the {kind} {reason}."
         elif name in arguments and _differs(given, name, arguments[name]):
             yield f"{shown} is ignored, since the call's argument sets it to {arguments[name]}."
         elif "mbl" in name or "mlb" in name:

@@ -15,7 +15,6 @@ from slepc_mbl.parallel.halo import NodeMemory
 from slepc_mbl.parallel.layout import Layout, Teams
 
 Block = Any  # opaque to solvers: one of `Blocks.work`
-_ROWS_AT_ONCE = 400_000  # about four milliseconds, after which rank 0 serves the others
 
 
 @dataclass
@@ -110,6 +109,7 @@ class NodeBlocks(Blocks):
         first, last = layout.first_row * lanes, (layout.first_row + layout.rows) * lanes
         self.work = [(whole[first:last], whole) for whole in wholes]
         self._kernel, self._recurrence = kernel.step, kernel.steps if not self._shared else None
+        self._rows_at_once = kernel.rows_at_once
 
     def _wait_for_neighbours(self) -> None:
         if self._shared is not None:
@@ -130,7 +130,7 @@ class NodeBlocks(Blocks):
     ) -> tuple[Block, Block]:
         if self._recurrence is None:
             return super().recur(previous, current, step, weights, extra)
-        at_once, addend = 2 + _ROWS_AT_ONCE // self.layout.rows, (extra or current)[0]
+        at_once, addend = 2 + self._rows_at_once // self.layout.rows, (extra or current)[0]
         for first in range(0, len(weights), at_once):
             some = np.array(weights[first : first + at_once], float)
             self._recurrence(*current, previous[0], addend, *step[:3], some[0], some[1:])

@@ -156,6 +156,8 @@ class Results(Sequence[Sample]):
         for batch, values in self.batches(point, names, indices):
             for row, index in enumerate(batch):
                 own = {name: _attribute(values[name][row]) for name in names}
+                if schema.TERMS in own:
+                    own[schema.TERMS] = schema.terms_from(own[schema.TERMS])
                 yield contents.result(shared | own | {"index": int(index)})
 
 

@@ -12,26 +12,37 @@ import numpy as np
 from slepc_mbl.campaign import Campaign, Physics, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.storage.reader import Results
-from slepc_mbl.storage.schema import open_results
+from slepc_mbl.storage.schema import TERMS, open_results, physics_of, terms_from
 from slepc_mbl.tasks.contents import contents_of
 
-_OPTION_OF = {"sector": "-mbl_sz", "nev": "-eps_nev"}
+_OPTION_OF = {"sector": "the sector (-mbl_sz, -mbl_parity)", "nev": "-eps_nev"}
 _ALL_IN_EARLIER_RELEASES = (
     "participation,entropy_profile,entanglement_spectrum,correlations,kl_divergence",
 )
 
 
-def meaning_of_all(path: Path) -> str | None:
-    """The extras of a file that an earlier release began with `-mbl_observables all`."""
-    if not os.path.isfile(path):
-        return None
-    with suppress(InputError, OSError), open_results(path) as file:  # the writer will say why
-        if (stored := file.attrs["observables"]) in _ALL_IN_EARLIER_RELEASES:
-            return str(stored)
+def stored_physics(path: Path) -> Physics | None:
+    if os.path.isfile(path):
+        with suppress(InputError, OSError), open_results(path) as file:  # the writer will say why
+            return physics_of(file)
     return None
 
 
+def meaning_of_all(path: Path) -> str | None:
+    """The extras of a file that an earlier release began with `-mbl_observables all`."""
+    stored = stored_physics(path)
+    return stored.observables if stored and stored.observables in _ALL_IN_EARLIER_RELEASES else None
+
+
 def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:
+    if stored.model_identity != wanted.model_identity:
+        raise InputError(
+            f"{path} was begun with -mbl_model {stored.model}, whose terms were not those that "
+            f"{wanted.model} gives now. Restore that model, or choose another -mbl_output."
+        )
+    stored = stored._replace(
+        model=wanted.model, term_bytes=max(stored.term_bytes, wanted.term_bytes)
+    )
     differences = [
         f"{_OPTION_OF.get(name, f'-mbl_{name}')} is {old!r} there and {new!r} here"
         if name != "bonds"
@@ -60,8 +71,16 @@ def pending_samples(
         done = done[done < campaign.samples]
         errors = contents_of(campaign.physics).errors
         names = ["fields", errors] + ["vectors"] * campaign.physics.save_vectors
+        names += [TERMS] * campaign.physics.has_terms
         damaged: list[int] = []
         for indices, rows in results.batches(point, names, done, damaged.append):
+            for index, text in zip(indices.tolist(), rows.get(TERMS, ()), strict=False):
+                if not campaign.expects(point, index, terms_from(text)):
+                    raise InputError(
+                        f"{path} holds other terms for sample {index} of {point} than "
+                        f"{campaign.physics.model} gives now. Restore that model, or choose "
+                        "another -mbl_output."
+                    )
             given = campaign.given_fields
             if (
                 given is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 import zlib
@@ -16,22 +17,35 @@ import numpy as np
 
 from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.errors import InputError
+from slepc_mbl.model.paulis import Term
 from slepc_mbl.request import MEAN
 from slepc_mbl.tasks.contents import Column, contents_of
 
-FORMAT, FORMAT_VERSION = "slepc_mbl", 2
+FORMAT, FORMAT_VERSION = "slepc_mbl", 3
 POINTS, RUNS, BASES, BONDS = "points", "runs", "bases", "bonds"
 ADDED_IN_VERSION = {"scheme": 2}  # older files read as if they held empty text
 UNCHECKED = -1  # the checksum of a sample from before there were any
+TERMS = "terms"
 DONE, FAILED = 1, 2  # a status starts as 0
 RUN_COLUMNS = ("started", "options", "versions", "device", "ranks")
 
 
 def result_columns(physics: Physics, L: int) -> dict[str, Column]:
     """Those of the sample's model and of its task, which the checksum covers."""
-    own_bonds = {"couplings": Column((len(physics.couplings(L)), 4))}
-    model = (own_bonds if physics.bond_disorder else {}) | {"fields": Column((L,))}
+    model = {"fields": Column((L,))}
+    if physics.bond_disorder:
+        model["couplings"] = Column((len(physics.couplings(L)), 4))
+    if physics.has_terms:
+        model[TERMS] = Column((), f"S{physics.term_bytes}")
     return model | contents_of(physics).columns(physics.basis(L))
+
+
+def terms_text(terms: list[Term]) -> bytes:
+    return json.dumps(terms, separators=(",", ":")).encode()
+
+
+def terms_from(text: bytes | str) -> list[Term]:
+    return [(letters, sites, value) for letters, sites, value in json.loads(text)]
 
 
 def sample_columns(physics: Physics, L: int) -> dict[str, Column]:
@@ -59,7 +73,7 @@ def bonds_name(L: int) -> str:
 
 
 def physics_of(file: h5py.File) -> Physics:
-    """Version 1 knows only the uniform chain."""
+    """What an earlier version lacks has its default."""
     optional = Physics._field_defaults
     names = (name for name in Physics._fields if name in file.attrs or name not in optional)
     return Physics(**{name: _plain(file.attrs[name]) for name in names})
@@ -140,8 +154,8 @@ def open_results(path: Path) -> Iterator[h5py.File]:
 
 @lru_cache(maxsize=64)
 def record_type(physics: Physics, L: int) -> np.dtype:
-    """Its fields are in the order of their names, as the checksum takes them."""
-    columns = sorted(result_columns(physics, L).items())
+    """Its fields are in the order that the checksum takes: by name, but with the terms last."""
+    columns = sorted(result_columns(physics, L).items(), key=lambda each: (each[0] == TERMS, each))
     return np.dtype([(name, column.dtype, column.row_shape) for name, column in columns])
 
 
@@ -152,11 +166,16 @@ def record_of(physics: Physics, result: Any) -> bytes:
         contents_of(physics).values(result),
     )
     for name in record.dtype.names or ():
-        value = values[name]
+        value = terms_text(values[name]) if name == TERMS else values[name]
         if np.shape(value) != record[name].shape:
             raise ValueError(f"{name} has the shape {np.shape(value)}, not {record[name].shape}")
         record[name] = value
     return record.tobytes()
+
+
+def checksum_of(kind: np.dtype, record: bytes) -> int:
+    """Without the terms' spare room, which grows when later samples need more."""
+    return zlib.crc32(record.rstrip(b"\0") if TERMS in (kind.names or ()) else record)
 
 
 def find_damage(kind: np.dtype, rows: Mapping[str, Any]) -> np.ndarray:
@@ -164,8 +183,7 @@ def find_damage(kind: np.dtype, rows: Mapping[str, Any]) -> np.ndarray:
     records = np.empty(len(rows["checksum"]), kind)
     for name in kind.names or ():
         records[name] = rows[name]
-    checked = [records.view(np.uint8).reshape(len(records), -1)]
-    checked += [rows["vectors"]] if "vectors" in rows else []
-    sums = np.array([list(map(zlib.crc32, part)) for part in checked]).T
-    stored = rows["checksum"][:, : len(checked)]
+    parts = [[checksum_of(kind, record.tobytes()) for record in records.view(f"V{kind.itemsize}")]]
+    parts += [list(map(zlib.crc32, rows["vectors"]))] if "vectors" in rows else []
+    sums, stored = np.array(parts).T, rows["checksum"][:, : len(parts)]
     return ((sums != stored) & (stored != UNCHECKED)).any(axis=1)

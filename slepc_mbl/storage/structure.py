@@ -102,7 +102,7 @@ def _write_structure(
             known = {name: value for name, value in point._asdict().items() if value is not None}
             sector = physics.basis(point.L).labels
             file.create_group(schema.group_name(point)).attrs.update(known | sector)
-        for L in {point.L for point in points}:
+        for L in () if physics.has_terms else {point.L for point in points}:
             file[schema.bonds_name(L)] = as_table(physics.couplings(L))
         for name, (rows, column) in datasets.items():
             _allocate(file, name, rows, column)

@@ -21,6 +21,7 @@ import numpy as np
 
 from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError, StorageError
+from slepc_mbl.model.terms import Model
 from slepc_mbl.storage import schema
 from slepc_mbl.storage.checkpoint import saved_samples
 from slepc_mbl.storage.lock import JobLock, anchored
@@ -150,10 +151,16 @@ class ResultsWriter:
 
     def write_failure(self, point: Point, index: int, reason: str) -> None:
         self._lock.confirm()
-        chain, self._keep = self._campaign.chain(point, index), True
-        values = {"fields": chain.fields, "failure": reason.encode(), "run": self._run}
-        if self._campaign.physics.bond_disorder:
-            values["couplings"] = chain.all_couplings
+        model, self._keep = self._campaign.model(point, index), True
+        values: dict[str, Any] = {
+            "fields": model.fields,
+            "failure": reason.encode(),
+            "run": self._run,
+        }
+        if isinstance(model, Model):
+            values[schema.TERMS] = schema.terms_text(model.terms)
+        elif self._campaign.physics.bond_disorder:
+            values["couplings"] = model.all_couplings
         for name, value in (values | {"status": schema.FAILED}).items():
             self._put(f"{schema.group_name(point)}/{name}", index, value)
 
@@ -167,7 +174,9 @@ class ResultsWriter:
         held, group = self._held[point], schema.group_name(point)
         kind = record_type(self._campaign.physics, point.L)
         records = np.frombuffer(b"".join(held[index] for index in span), kind)
-        sums = [(zlib.crc32(held[i]), self._vector_sums.get((point, i), 0)) for i in span]
+        sums = [
+            (schema.checksum_of(kind, held[i]), self._vector_sums.get((point, i), 0)) for i in span
+        ]
         values: dict[str, Any] = {name: records[name] for name in kind.names or ()}
         values |= {"checksum": sums, "failure": [b""] * len(span), "run": [self._run] * len(span)}
         for name, rows in values.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -15,7 +16,8 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.machine.memory import Machine
 from slepc_mbl.machine.units import format_bytes
-from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.bonds import as_table
+from slepc_mbl.model.terms import Model, Spins
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.solvers.checkpoints import Checkpoints
@@ -23,6 +25,18 @@ from slepc_mbl.solvers.sizing import Forecast, Memory, Pace
 
 UseVectors = Callable[[Layout, np.ndarray], None]  # they are valid only during the call
 WIDER_INDICES = "a PETSc configured with --with-64-bit-indices"
+
+
+def description_of(model: Spins) -> dict[str, Any]:
+    """What every result says of its model."""
+    if isinstance(model, Model):
+        return {"fields": model.fields, "terms": model.terms}
+    return {"fields": model.fields, "couplings": as_table(model.all_couplings)}
+
+
+def identity_of(model: Spins) -> dict[str, str]:
+    digest = hashlib.sha256(repr(model.identity()).encode()).hexdigest()
+    return {"the checksum of its fields, bonds and sector": digest[:16]}
 
 
 class Task(ABC):
@@ -40,23 +54,23 @@ class Task(ABC):
         """With that point's own settings."""
 
     @abstractmethod
-    def memory(self, chain: Chain, ranks: int) -> Memory: ...
+    def memory(self, model: Spins, ranks: int) -> Memory: ...
 
     @abstractmethod
-    def forecast(self, chain: Chain, pace: Pace) -> Forecast: ...
+    def forecast(self, model: Spins, pace: Pace) -> Forecast: ...
 
     @abstractmethod
-    def checkpoint_bytes(self, chain: Chain) -> float:
+    def checkpoint_bytes(self, model: Spins) -> float:
         """At most; 0 if it keeps none."""
 
     @abstractmethod
-    def identity(self, chain: Chain) -> dict[str, str]:
+    def identity(self, model: Spins) -> dict[str, str]:
         """It is equal only for the same work. Its keys are the names that users know."""
 
     @abstractmethod
     def run(
         self,
-        chain: Chain,
+        model: Spins,
         device: Device,
         comm: MPI.Intracomm,
         meter: Meter,
@@ -66,7 +80,7 @@ class Task(ABC):
         """Collective. Every rank gets the checked result."""
 
     @abstractmethod
-    def caveats(self, result: Any) -> list[str]:
+    def caveats(self, model: Spins, result: Any) -> list[str]:
         """What a user should know about a correct result. One kind always has the same text."""
 
     @abstractmethod
@@ -77,37 +91,37 @@ class Task(ABC):
         """Tasks that may need less memory, by the options that ask for them."""
         return {}
 
-    def _overflow(self, chain: Chain, machine: Machine, ranks: int) -> str | None:
-        if LANES * chain.dimension <= machine.max_index:
+    def _overflow(self, model: Spins, machine: Machine, ranks: int) -> str | None:
+        if LANES * model.dimension <= machine.max_index:
             return None
         mend = f"Use {WIDER_INDICES}" if machine.max_index < 2**32 else "Lower L"
         return (
-            f"L = {chain.L} has {chain.dimension:,} states, which overflows PETSc's indices. "
+            f"L = {model.L} has {model.dimension:,} states, which overflows PETSc's indices. "
             f"{mend}."
         )
 
-    def _shortage(self, chain: Chain, machine: Machine, ranks: int) -> str:
+    def _shortage(self, model: Spins, machine: Machine, ranks: int) -> str:
         larger = (ranks << doublings for doublings in range(1, 16))
-        more = next((each for each in larger if self.memory(chain, each).fits(machine)), None)
+        more = next((each for each in larger if self.memory(model, each).fits(machine)), None)
         mends = [f"{more} ranks a sample with as much memory each"] if more else []
         mends += [
             name
             for name, task in self._smaller().items()
-            if task.memory(chain, ranks).fits(machine)
+            if task.memory(model, ranks).fits(machine)
         ]
         return (
-            f"L = {chain.L} needs {self.memory(chain, ranks).shortage(machine, ranks)}. It would "
+            f"L = {model.L} needs {self.memory(model, ranks).shortage(machine, ranks)}. It would "
             f"fit with: {'; or '.join([*mends, 'a smaller L'])}."
         )
 
-    def fewest_ranks(self, chain: Chain, machine: Machine, choices: Iterable[int]) -> int:
+    def fewest_ranks(self, model: Spins, machine: Machine, choices: Iterable[int]) -> int:
         """The first of the choices that can hold one sample. Refuses one that none can."""
         for ranks in choices:
-            overflow = self._overflow(chain, machine, ranks)
-            fits = self.memory(chain, ranks).fits(machine)
+            overflow = self._overflow(model, machine, ranks)
+            fits = self.memory(model, ranks).fits(machine)
             if fits and overflow is None:
                 return ranks
         if overflow is not None and not fits:
-            in_all = format_bytes(sum(self.memory(chain, 1)))
+            in_all = format_bytes(sum(self.memory(model, 1)))
             overflow += f" It also needs about {in_all} of memory in all."
-        raise InputError(overflow or self._shortage(chain, machine, ranks))
+        raise InputError(overflow or self._shortage(model, machine, ranks))

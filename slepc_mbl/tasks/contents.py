@@ -9,16 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slepc_mbl.campaign import GIVEN_FIELDS, Physics, Point
+from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.machine.units import format_seconds
 from slepc_mbl.model.basis import Basis
 from slepc_mbl.model.chain import NO_FIELD_NOTICE
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.sample import Sample
 
-_EIGENPAIR_CONVENTIONS = """\
+_BOND_CONVENTIONS = """\
 H = sum_bonds [Jxy (SxSx + SySy) + Jz SzSz] - sum_j h_j Sz_j, with spin-1/2 operators and j = 1..L.
 A bond is a row (i, j, Jxy, Jz), with sites counted from 0. The plain chain has Jxy = 1, Jz = delta.
+"""
+_TERM_CONVENTIONS = """\
+H is the sum of a sample's terms, which are JSON: [Pauli matrices, sites from 0, coefficient] each.
+Sz_j is a spin-1/2 operator, with j = 1..L. H holds -fields_j Sz_j.
+"""
+_EIGENPAIR_CONVENTIONS = """\
 target = e_min + epsilon (e_max - e_min). A row holds the nev levels nearest it, in ascending order.
 entropy = -Tr rho ln rho of sites 1..floor(L/2).
 gap_ratios = min/max of consecutive gaps; NaN beside a degenerate level.
@@ -44,12 +50,19 @@ class Column(NamedTuple):
 class Contents(ABC):
     """For the samples of one file."""
 
-    conventions: str  # in words, for readers of the file
+    _conventions: str
     errors: str  # the dataset that the tolerance bounds
     headline: tuple[str, ...]  # the quantities that every run ends by printing
 
     def __init__(self, physics: Physics) -> None:
         self._physics = physics
+
+    @property
+    def conventions(self) -> str:
+        """In words, for readers of the file."""
+        return (
+            _TERM_CONVENTIONS if self._physics.has_terms else _BOND_CONVENTIONS
+        ) + self._conventions
 
     @abstractmethod
     def columns(self, basis: Basis) -> dict[str, Column]:
@@ -81,7 +94,7 @@ class Contents(ABC):
 
 
 class EigenpairContents(Contents):
-    conventions = _EIGENPAIR_CONVENTIONS
+    _conventions = _EIGENPAIR_CONVENTIONS
     errors = "residuals"
     headline = ("r", "S", "z2")
 
@@ -137,7 +150,7 @@ class EigenpairContents(Contents):
             f"-eps_nev {nev} takes a large share of the spectrum: {', '.join(large)}. The means "
             "then mix many energies, which moves crossings. Take fewer pairs, or longer chains."
         )
-        clean = self._physics.disorder != GIVEN_FIELDS and any(point.h == 0 for point in points)
+        clean = self._physics.has_drawn_fields and any(point.h == 0 for point in points)
         return [notice] * bool(large) + [NO_FIELD_NOTICE] * clean
 
 

@@ -45,7 +45,7 @@ def test_kernels_match_oracle(env):
     ("ranks", "cases"),
     [
         (1, "leapfrog"),
-        slow(1, "both_solvers a_growing_basis stored"),
+        slow(1, "both_solvers a_growing_basis stored terms"),
         slow(1, "other_leapfrogs checkpoints"),
         slow(3, "both_solvers leapfrog"),
         slow(2, "other_leapfrogs"),
@@ -113,7 +113,7 @@ def test_gpu_job_would_end_in_time_even_on_slow_cores():
     settings = settings_from(gather_options(words, {}))
     hours, ranks = (int(re.search(rf"{name}=(\d+)", script)[1]) for name in ("time", "per-node"))
     (point,), xeon = settings.campaign.points, Pace(row=5e-9, flop=3e-11)
-    each = EigenpairTask(settings.request).forecast(settings.campaign.chain(point, 0), xeon).seconds
+    each = EigenpairTask(settings.request).forecast(settings.campaign.model(point, 0), xeon).seconds
     assert 1.5 * each * settings.campaign.samples / ranks < 3600 * hours
 
 

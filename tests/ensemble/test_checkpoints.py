@@ -22,6 +22,7 @@ from launch import (
 )
 from leapfrog_cases import assert_close_to_oracle
 from oracle import Oracle, assert_matches_oracle
+from random_terms import random_model
 from strategies import disordered, with_random_bonds
 
 from slepc_mbl import Chain, load, solve
@@ -108,7 +109,7 @@ def test_a_command_with_an_option_forgotten_is_refused_and_keeps_the_checkpoint(
     campaign, (point,) = settings.campaign, settings.campaign.points
     writer = ResultsWriter(Path("a.h5"), campaign, 1e-5)
     writer.begin(run_record(settings, "cpu"))
-    identity = EigenpairTask(settings.request).identity(campaign.chain(point, 0))
+    identity = EigenpairTask(settings.request).identity(campaign.model(point, 0))
     files = checkpoint.CheckpointFiles(writer.path, checkpoint.sample_name(point, 0))
     files.write(identity, {}, iter([]), iter([]), 924)
     writer.close()
@@ -161,3 +162,11 @@ def test_sigterm_saves_every_groups_sample_and_the_same_command_goes_on():
 @pytest.mark.slow
 def test_soak():
     assert "6 kills" in python([ROOT / "tests/sweeps/soak.py", 6])
+
+
+def test_a_model_of_terms_goes_on_from_its_checkpoints():
+    (model, oracle), sample, runs = random_model(10, "all"), None, 0
+    while sample is None:
+        sample, runs = one_run(model, 150)[0], runs + 1
+    assert runs > 2
+    assert_matches_oracle(sample, oracle, NEV)

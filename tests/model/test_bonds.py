@@ -105,15 +105,15 @@ def test_uniform_chain_in_a_file_is_the_same_ensemble():
 
 def test_samples_share_their_pattern():
     campaign = settings("-mbl_L 8 -mbl_j2 0.5 -mbl_bond_disorder 0.3").campaign
-    chains = [campaign.chain(campaign.points[0], index) for index in (0, 1)]
+    chains = [campaign.model(campaign.points[0], index) for index in (0, 1)]
     first, second = (operator_of(chain, MPI.COMM_SELF) for chain in chains)
     assert first.structure is second.structure and not np.any(first.values == second.values)
 
 
 def test_bond_disorder_is_uniform_and_leaves_the_fields():
     plain, disorder = (settings(f"-mbl_delta 2 -mbl_bond_disorder {b}").campaign for b in (0, 0.4))
-    chains = [disorder.chain(plain.points[0], index) for index in range(200)]
-    assert chains[7].fields.tolist() == plain.chain(plain.points[0], 7).fields.tolist()
+    chains = [disorder.model(plain.points[0], index) for index in range(200)]
+    assert chains[7].fields.tolist() == plain.model(plain.points[0], 7).fields.tolist()
     flips, ising = np.vstack([chain.couplings for chain in chains]).T[2:]
     np.testing.assert_allclose(ising, 2 * flips)
     np.testing.assert_allclose(np.sort(flips), np.linspace(0.6, 1.4, len(flips)), atol=0.03)

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from slepc_mbl import Chain
-from slepc_mbl.model.basis import Basis
+from slepc_mbl.model.basis import SzBasis
 from slepc_mbl.model.disorder import draw_fields
 
 
 @given(st.integers(2, 15), st.data())
 def test_basis_is_the_sector_in_ascending_order(L, data):
     ups = data.draw(st.integers(0, L))
-    basis = Basis(L, ups)
+    basis = SzBasis(L, ups)
     states = np.concatenate(list(basis.batches(range(basis.dimension), 100)))
     assert states.tolist() == [state for state in range(2**L) if state.bit_count() == ups]
     assert basis.rows(states).tolist() == list(range(len(states)))
@@ -23,13 +23,13 @@ def test_basis_is_the_sector_in_ascending_order(L, data):
 
 
 def test_dilute_sector_of_the_longest_chain_is_small():
-    basis = Basis(62, 1)
+    basis = SzBasis(62, 1)
     assert basis.states(range(62)).tolist() == [1 << j for j in range(62)]
 
 
 @pytest.mark.parametrize("parts", [1, 2, 3, 7])
 def test_split_is_balanced(parts):
-    basis = Basis(18, 9)
+    basis = SzBasis(18, 9)
     rows = basis.row_counts(parts)
     assert rows.sum() == math.comb(18, 9)
     assert np.ptp(rows) <= 2 * basis.segments.lengths.max()

@@ -101,6 +101,29 @@ class Oracle:
         }
 
 
+class TermsOracle(Oracle):
+    """`sector` is an Sz, "even", "odd", or None for all states."""
+
+    def __init__(self, L, terms, sector=None):
+        up, z = RAISE, SZ
+        spin = {"x": (up + up.T) / 2, "y": (up - up.T) / 2j, "z": z, "+": up, "-": up.T}
+        spin |= {letter.upper(): 2 * spin[letter] for letter in "xyz"}
+        spin["I"], full = sparse.identity(2), sparse.csr_matrix((2**L, 2**L))
+        for letters, sites, value in terms:
+            factors = (at_site(spin[a], j + 1, L) for a, j in zip(letters, sites, strict=True))
+            full = full + value * reduce(
+                sparse.csr_matrix.dot, factors, sparse.identity(2**L, format="csr")
+            )
+        assert abs(full.imag).max() < 1e-14
+        every = np.column_stack([at_site(SZ, site, L).diagonal() for site in range(1, L + 1)])
+        ups = (every > 0).sum(axis=1)
+        kept = {None: ups >= 0, "even": ups % 2 == 0, "odd": ups % 2 == 1}
+        self.states = np.flatnonzero(kept[sector] if sector in kept else ups == sector + L / 2)
+        self.L, self.spins, rows = L, every[self.states], full.real.tocsr()[self.states]
+        self.sparse = rows[:, self.states]
+        assert abs(abs(rows).sum() - abs(self.sparse).sum()) < 1e-8, "the terms leave the sector"
+
+
 def assert_nearest_levels(energies, levels, target, nev, tol=1e-10):
     """`energies` are the `nev` of `levels` nearest the target, with the right multiplicities.
 

@@ -25,7 +25,7 @@ def open_writer(path, line):
 
 
 def made_up(campaign, point, index, r=0.5, S=1.0, z2=0.25, **others):
-    nev, chain = campaign.physics.nev, campaign.chain(point, index)
+    nev, chain = campaign.physics.nev, campaign.model(point, index)
     plain = Sample(
         **{"L": point.L, "h": point.h, "epsilon": point.epsilon, "index": index},
         **{"e_min": -1.0, "e_max": 1.0, "target": 0.0, "matvecs": 7, "seconds": 0.1},

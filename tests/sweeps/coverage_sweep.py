@@ -1,4 +1,4 @@
-"""How often the fits' error bars hold the truth, over many campaigns: run/sweep coverage_sweep 400.
+"""How often the fits' error bars hold the truth, over many campaigns: run/sweep coverage_sweep 200.
 
 A second argument names a results file with L = 8, 10 and 12, which is made if it is not there.
 Campaigns are then also drawn from its real samples.

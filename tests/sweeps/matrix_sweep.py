@@ -1,20 +1,23 @@
-"""Seeded random bonds and random sparse matrices, against dense diagonalization.
+"""Seeded random bonds, terms and sparse matrices, against dense diagonalization.
 
-The suite runs a few. For all of them: run/sweep matrix_sweep 400. The arguments are those of
+The suite runs a few. For all of them: run/sweep matrix_sweep 600. The arguments are those of
 `range`.
 """
 
 import warnings
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from chain_sweep import assert_same_physics, report
 from forced_schemes import LEAPFROGS, Unavailable, forced
-from oracle import assert_nearest_levels
+from oracle import TermsOracle, assert_nearest_levels
+from random_terms import KINDS, random_model
 from scipy import sparse
 from strategies import with_random_bonds
 
 import slepc_mbl
+from slepc_mbl.model.built_in import ising, sun
 
 
 def _symmetric(random, n, rows, columns, values=None):
@@ -104,14 +107,30 @@ def check_bonds(seed):
     L, h, bipartite = int(random.choice([12, 12, 13])), 10 ** random.uniform(-2, 1.3), seed % 2
     sz = L % 2 / 2 - random.choice([0, 1], p=[0.8, 0.2])
     chain, oracle = with_random_bonds(L, seed, h, sz, bipartite=bipartite)
+    return check_spins("bonds", chain, oracle, seed, random)
+
+
+def check_terms(seed):
+    random, kind = np.random.default_rng([5, seed]), KINDS[seed % len(KINDS)]
+    L, h = {"all": 10, "sz": 12}.get(kind, 11), 10 ** random.uniform(-1, 1.3)
+    model, oracle = random_model(L, kind, seed, h=h, extra=random.choice([0, 1, 3, 20]))
+    if seed % 8 == 0:  # these take the kernel for flips
+        terms = (sun, partial(ising, boundary="open", disorder="uniform"))[seed // 8 % 2](
+            L, h**0.2, random
+        )
+        model, oracle = slepc_mbl.Model(L, terms), TermsOracle(L, terms)
+    return check_spins("terms", model, oracle, seed // 2, random)
+
+
+def check_spins(kind, chain, oracle, seed, random):
     nev, epsilon = int(10 ** random.uniform(0, 2)), random.choice([0.5, random.uniform()])
     levels = oracle.levels()
     samples = [slepc_mbl.solve(chain, nev, epsilon, "chebyshev", tol=tol) for tol in (1e-9, 1e-5)]
-    outcomes = [f"bonds: {samples[0].scheme or samples[0].method}"]
+    outcomes = [f"{kind}: {samples[0].scheme or samples[0].method}"]
     name = list(LEAPFROGS)[seed // 2 % len(LEAPFROGS)]
     with suppress(Unavailable), forced(name, most_work=4e8) as tried:
         samples.append(slepc_mbl.solve(chain, nev, epsilon, "chebyshev", tol=1e-5))
-        outcomes += [f"bonds, forced {name}: {'went on' if tried[1:] else 'finished'}"] * bool(
+        outcomes += [f"{kind}, forced {name}: {'went on' if tried[1:] else 'finished'}"] * bool(
             tried
         )
     for sample, tol in zip(samples, (1e-9, 1e-8, 1e-8), strict=False):
@@ -124,11 +143,11 @@ def check_bonds(seed):
 def check_problem(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return (check_bonds if seed % 2 else check_matrix)(seed // 2)
+        return (check_matrix, check_bonds, check_terms)[seed % 3](seed // 3)
 
 
 def kind_of(seed):
-    return "bonds" if seed % 2 else list(MATRICES)[seed // 2 % len(MATRICES)]
+    return (list(MATRICES)[seed // 3 % len(MATRICES)], "bonds", "terms")[seed % 3]
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from strategies import disordered, with_random_bonds
 from slepc_mbl.kernels.chain import cuda as chain_kernels
 from slepc_mbl.kernels.cuda import basis, plan
 from slepc_mbl.kernels.stored import cuda as stored_kernels
-from slepc_mbl.operators.spins import operator_of, stored_bonds
+from slepc_mbl.operators.spins import operator_of, stored_operator
 
 plan._MAX_BLOCKS = 3  # so that blocks stride over segments, as they do from L = 28
 if not os.environ.get("REAL_GPU"):
@@ -51,7 +51,7 @@ for chain, lanes, parts in (
     check_kernel(bind, chain, lanes, parts, send, lambda array: array.copy_to_host())
 
 chain, oracle = with_random_bonds(9, extra=9)
-tables = stored_bonds(chain, MPI.COMM_SELF).tables()
+tables = stored_operator(chain, MPI.COMM_SELF).tables()
 assert len(tables.groups.run_columns)
 for lanes in (1, 4):
     x, old, extra = random.normal(size=(3, chain.dimension, lanes))

@@ -19,6 +19,7 @@ from interruptions import NEV, one_run
 from leapfrog_cases import assert_close_to_oracle
 from numba.cuda.cudadrv import driver as transfers
 from oracle import Oracle, assert_matches_oracle
+from random_terms import random_model
 from strategies import disordered, with_random_bonds
 
 from slepc_mbl.devices import cpu, cuda
@@ -101,6 +102,13 @@ def both_solvers(chain=None):
 
 def stored():
     both_solvers(with_random_bonds(9, h=8, sz=-2.5, extra=5)[0])
+
+
+def terms():
+    for (kind, L), solver in zip((("all", 6), ("odd", 8)), ("sinvert", "chebyshev"), strict=True):
+        model, oracle = random_model(L, kind, h=8, extra=2)
+        task = EigenpairTask(Request(device="cuda", nev=3, solver=solver))
+        assert_matches_oracle(task.run(model, GPU, WORLD, Meter(), Checkpoints()), oracle, 3)
 
 
 def a_growing_basis():

@@ -20,7 +20,7 @@ def resident(name):
 
 settings, world = settings_from(gather_options(sys.argv[1:], {})), MPI.COMM_WORLD
 task, campaign = EigenpairTask(settings.request), settings.campaign
-chain = campaign.chain(campaign.points[0], 0)
+chain = campaign.model(campaign.points[0], 0)
 before = resident("VmRSS")
 task.run(chain, CPU, world, Meter(), Checkpoints())
 peak = world.reduce(resident("VmHWM") - before, MPI.MAX)

@@ -1,0 +1,94 @@
+"""The leapfrog's steps on one wave. Each line of real parts is followed by its imaginary parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from slepc_mbl.kernels.arrays import CACHE_LINE, add_scaled, address, aligned_copy
+from slepc_mbl.kernels.flips.sums import Entries, line_registers, line_sums, matrix_arguments
+from slepc_mbl.kernels.jit import compile_cached
+from slepc_mbl.kernels.simd import INT, Registers, both_cases, opaque
+from slepc_mbl.kernels.updates import Coefficients, WaveStep, plain_update, update_with_extra
+
+
+def real_place(row: Any, dtype: np.dtype) -> Any:
+    """In its half. The imaginary part is a line further."""
+    return row + (row & -(CACHE_LINE // dtype.itemsize))
+
+
+def _emit_step(registers: Registers, arguments: list[Any]) -> None:
+    detunings, coefficients, other, own, extra, has_extra = arguments[4:]
+    builder, width, fields = registers.builder, registers.width, range(len(Coefficients._fields))
+    row = Coefficients(*(registers.broadcast(coefficients, field) for field in fields))
+    for first, sums in line_sums(registers, arguments[:4], other):
+        places = [opaque(builder, builder.add(each, first)) for each in (own, extra)]
+        by_row = builder.add(detunings, builder.lshr(first, INT(1)))
+        for with_extra in both_cases(builder, has_extra):
+            for line in range(0, len(sums), 2):
+                parts, flips = (line * width, (line + 1) * width), (sums[line], sums[line + 1])
+                before, lagging = (
+                    (registers.load(at, parts[0]), registers.load(at, parts[1])) for at in places
+                )
+                detuning = registers.load(by_row, line // 2 * width)
+                after = (
+                    update_with_extra(before, lagging, flips, detuning, row)
+                    if with_extra
+                    else [plain_update(before, flips, detuning, row)]
+                )
+                for place, pair in zip(places, after, strict=False):
+                    for at, value in zip(parts, pair, strict=True):
+                        value.store(place, at)
+
+
+@intrinsic
+def _step(_context: Any, like: Any, arguments: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        registers = line_registers(builder, np.dtype(like.dtype.name))
+        _emit_step(registers, cgutils.unpack_tuple(builder, values[1]))
+
+    return types.void(like, arguments), generate
+
+
+def _steps(arguments: tuple[Any, ...]) -> None:
+    flips, values, detunings, coefficients, state, sums, first, weights = arguments
+    size = 2 * detunings.shape[1]
+    matrix, parts = (address(flips), address(values), len(flips), size), len(state) // size
+    for number, weight in enumerate(weights):
+        half = (first + number) % 2
+        start, stride = address(state), size * state.itemsize
+        places = start + (1 - half) * stride, start + half * stride, start + (2 + half) * stride
+        tables = address(detunings[half]), address(coefficients[half])
+        _step(values, matrix + tables + places + (2 + half < parts,))
+        for part in range(half, parts if weight else 0, 2):
+            add_scaled(sums[part * size :][:size], weight, state[part * size :][:size])
+
+
+@cache
+def _compiled(dtype: np.dtype) -> Callable[..., None]:
+    real, doubles = numba.from_dtype(dtype), types.float64[::1]
+    arguments = types.int64[::1], real[::1], *[real[:, ::1]] * 2, real[::1], doubles, types.int64
+    return compile_cached(_steps, types.void(types.Tuple((*arguments, doubles))))
+
+
+def bind(entries: Entries, diagonals: list[np.ndarray], step: WaveStep) -> Callable[..., None]:
+    """`steps(state, sums, first, weights)`. Rows and flips count within a half."""
+    dtype = step.dtype
+    doubled = {real_place(flip, dtype): 2 * values for flip, values in entries.items()}
+    doubled |= {0: np.array([-2 * step.centre])} if step.centre else {}
+    detunings = [
+        row.scale * (each - step.shift) for row, each in zip(step.halves, diagonals, strict=True)
+    ]
+    fixed = (
+        *matrix_arguments(doubled, dtype),
+        aligned_copy(np.array(detunings), dtype),
+        np.array(step.halves, dtype),
+    )
+    return lambda *arguments: _compiled(dtype)(fixed + arguments)
