@@ -11,7 +11,7 @@ from slepc_mbl.errors import import_trouble as _import_trouble
 if TYPE_CHECKING:
     from slepc_mbl.analysis.table import averages
     from slepc_mbl.any_matrix import eigsh
-    from slepc_mbl.api import hamiltonian, solve
+    from slepc_mbl.api import evolve, hamiltonian, solve
     from slepc_mbl.errors import ConvergenceError
     from slepc_mbl.model.chain import Chain
     from slepc_mbl.model.terms import Model
@@ -26,6 +26,7 @@ __all__ = [
     "RowNormPC",
     "averages",
     "eigsh",
+    "evolve",
     "hamiltonian",
     "load",
     "solve",
@@ -38,6 +39,7 @@ _HOMES = {
     "RowNormPC": "plugin.rownorm",
     "averages": "analysis.table",
     "eigsh": "any_matrix",
+    "evolve": "api",
     "hamiltonian": "api",
     "load": "storage.reader",
     "solve": "api",

@@ -6,20 +6,24 @@ import argparse
 import gc
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from slepc_mbl.analysis import summary
+from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.curves import families
-from slepc_mbl.analysis.figures import write_figures
-from slepc_mbl.analysis.files import write_csv_files
+from slepc_mbl.analysis.decay import fit_decay
+from slepc_mbl.analysis.figures import write_figures, write_quench_figures
+from slepc_mbl.analysis.files import write_csv_files, write_quench_files
 from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.analysis.fitting import Window
 from slepc_mbl.analysis.progress import Track, tracking
 from slepc_mbl.analysis.table import read_ensembles
 from slepc_mbl.errors import InputError, lost_output
 from slepc_mbl.machine.process import print_any_text
+
+Say = Callable[..., None]
 
 
 @contextmanager
@@ -29,6 +33,30 @@ def _writing(folder: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{folder} can't be written: {error.strerror}. Change --out.") from None
+
+
+def _of_eigenpairs(
+    ensembles: list[Ensemble], folder: Path, window: Window, plain: bool, say: Say, track: Track
+) -> None:
+    findings = []
+    for family in track("Fitting energy", families(ensembles, plain)):
+        findings.append(found := Findings.of(family, window))
+        say("", *summary.crossing_lines(found), "", *summary.collapse_lines(found))
+    if not findings:
+        say("", "No figures: they need values of h. Label given fields with -mbl_h.")
+    with _writing(folder):
+        write_csv_files(folder, ensembles, findings)
+        write_figures(folder, findings, track)
+
+
+def _of_quenches(
+    ensembles: list[Ensemble], folder: Path, window: Window, say: Say, track: Track
+) -> None:
+    decays = [fit_decay(each, window) for each in track("Fitting point", ensembles) if each.samples]
+    say("", *summary.decay_lines(decays))
+    with _writing(folder):
+        write_quench_files(folder, decays)
+        write_quench_figures(folder, decays, track)
 
 
 def _analyze(paths: Sequence[str], folder: Path, window: Window, plain: bool, track: Track) -> None:
@@ -45,15 +73,10 @@ def _analyze(paths: Sequence[str], folder: Path, window: Window, plain: bool, tr
     say(*summary.summary_lines(ensembles, plain), *failures, *notes)
     if not any(ensemble.samples for ensemble in ensembles):
         raise InputError("No sample has finished: there is nothing to average. Resume the run.")
-    findings = []
-    for family in track("Fitting energy", families(ensembles, plain)):
-        findings.append(found := Findings.of(family, window))
-        say("", *summary.crossing_lines(found), "", *summary.collapse_lines(found))
-    if not findings:
-        say("", "No figures: they need values of h. Label given fields with -mbl_h.")
-    with _writing(folder):
-        write_csv_files(folder, ensembles, findings)
-        write_figures(folder, findings, track)
+    if ensembles[0].point.is_quench:
+        _of_quenches(ensembles, folder, window, say, track)
+    else:
+        _of_eigenpairs(ensembles, folder, window, plain, say, track)
     say("", f"Written to {folder}{os.sep}")
     if lost:
         raise lost[0]
@@ -72,7 +95,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         nargs=2,
         type=float,
         metavar=("LOW", "HIGH"),
-        help="the widest range of h for the fits; by default, each lies around its crossing",
+        help="the widest range of h for the fits, which by default lie around each crossing; for "
+        "quenches, the range of t for the power law, which by default is the last decade",
     )
     parser.add_argument(
         "--plain", action="store_true", help="print, plot and fit plain means, not controlled ones"

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import warnings
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from slepc_mbl.devices.cpu import Device
@@ -14,6 +17,13 @@ from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.process import one_blas_thread
 from slepc_mbl.machine.ranks import agreed
+from slepc_mbl.model.initial import (
+    NEEL,
+    checked_times,
+    product_state,
+    refuse_other_sector,
+    unit_vector,
+)
 from slepc_mbl.model.terms import Spins
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.options import unheeded
@@ -21,10 +31,11 @@ from slepc_mbl.options.table import OPTIONS, parse_option, request_from
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.plugin.library import Communicator, all_options, as_mpi, unused_options
 from slepc_mbl.plugin.matrices import aij_matrix, shell_matrix
-from slepc_mbl.request import SHIFT_INVERT, Request
-from slepc_mbl.sample import Sample
+from slepc_mbl.request import DEFAULT_TOL, SHIFT_INVERT, Request
+from slepc_mbl.sample import Quench, Sample
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
+from slepc_mbl.tasks.quench import QuenchTask
 
 
 def _warn(notices: Iterable[str]) -> None:
@@ -39,9 +50,10 @@ def _agreed_request(
     arguments: Mapping[str, object],
     comm: MPI.Intracomm,
     vectors: bool = False,
+    options: Mapping[str, str] | None = None,
 ) -> tuple[Request, Device, list[str]]:
     """Collective. `arguments` go by the names of the options that they beat."""
-    options = all_options()
+    options = all_options() if options is None else options
 
     def prepare() -> tuple[tuple[Request, bool], dict[str, object]]:
         if not isinstance(chain, Spins):
@@ -49,7 +61,7 @@ def _agreed_request(
                 f"{function} takes a Chain or a Model, not a {type(chain).__name__}. Pass "
                 "slepc_mbl.Chain(fields), or slepc_mbl.Model(L, terms)."
             )
-        request = request_from(options | {name: str(value) for name, value in arguments.items()})
+        request = request_from({**options, **{name: str(each) for name, each in arguments.items()}})
         wanted = vectors or parse_option(options, "mbl_save_vectors")
         request = replace(request, returns_vectors=bool(wanted))
         fallback = parse_option(options, "mbl_cpu_fallback")
@@ -141,3 +153,52 @@ def solve(
 
     _warn(notices + _unheeded_by_solver(request, epsilon) + task.caveats(chain, sample))
     return sample
+
+
+def evolve(
+    model: Spins,
+    times: ArrayLike,
+    initial: str | ArrayLike = NEEL,
+    comm: Communicator = None,
+    tol: float = DEFAULT_TOL,
+    vectors: bool = False,
+) -> Quench:
+    """The state exp(−iHt) ψ(0) at each time, checked and measured. Every rank gets the result.
+
+    Args:
+        model: A `Chain` or a `Model`. Like all arguments, it is the same on all ranks.
+        times: In any order, with ħ = 1.
+        initial: "neel", with site 1 up; "domain_wall", with the first ⌈L/2⌉ sites up; a string of
+            0s and 1s, with site 1 first; or a real or complex vector over the basis, which is
+            normalized. A product state sets the sector, unless the model names one.
+        comm: The ranks that share the work, and all make this call; by default all ranks.
+        tol: A bound on the error of the state at every time.
+        vectors: Fill the result's `vectors`, a row for each time, and their `basis`.
+
+    Raises:
+        ValueError: For bad input, or ranks that disagree.
+        ConvergenceError: In place of a state whose norm or energy has changed.
+    """
+    comm, (options, ignored) = as_mpi(comm), unheeded.for_a_quench(all_options())
+    arguments = {"eps_tol": tol}
+    request, device, notices = _agreed_request("evolve", model, arguments, comm, vectors, options)
+
+    def prepare() -> tuple[tuple[Spins, QuenchTask], dict[str, object]]:
+        own, when = model, checked_times(times)
+        if isinstance(initial, str):
+            start: str | np.ndarray = initial
+            if model.names_sector:
+                refuse_other_sector(initial, model.basis)
+            own = model.within(model.basis.holding(product_state(initial, model.L)))
+        else:
+            start = unit_vector(initial, model.basis)
+        same = initial if isinstance(initial, str) else zlib.crc32(np.asarray(initial).tobytes())
+        task = QuenchTask(replace(request, device=device.name), when, start)
+        return (own, task), {"times": when, "initial": same}
+
+    model, task = agreed(comm, prepare)
+    task.fewest_ranks(model, survey(comm, device), [comm.size])
+    with one_blas_thread():
+        quench = task.run(model, device, comm, Meter(), Checkpoints())
+    _warn(notices + ignored)
+    return quench

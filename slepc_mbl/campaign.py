@@ -17,6 +17,7 @@ from slepc_mbl.model.built_in import XXZ
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.model.disorder import draw_bond_factors, draw_fields, generator_for
 from slepc_mbl.model.functions import call_model
+from slepc_mbl.model.initial import RANDOM, product_state
 from slepc_mbl.model.paulis import Term, fingerprint
 from slepc_mbl.model.terms import Model, Spins
 
@@ -50,6 +51,12 @@ class Physics(NamedTuple):
     model: str = XXZ  # the function's name
     model_probe: str = ""  # what a user's function gives for fixed arguments, if it takes them
     term_bytes: int = 0  # the room for one sample's terms
+    times: str = ""  # of a quench, as JSON
+    initial: str = ""
+
+    @property
+    def time_list(self) -> list[float]:
+        return json.loads(self.times)
 
     @property
     def has_terms(self) -> bool:
@@ -86,8 +93,10 @@ class Physics(NamedTuple):
         return _couplings(L, self.bonds, self.boundary, self.delta, self.j2, self.delta2)
 
     def basis(self, L: int) -> Basis:
-        return sector_of(
-            L, self.conserved, self.sz, self.sector if self.sector in PARITIES else None
+        parity = self.sector if self.sector in PARITIES else None
+        basis = sector_of(L, self.conserved, self.sz, parity)
+        return (
+            basis if self.initial in ("", RANDOM) else basis.holding(product_state(self.initial, L))
         )
 
     def draw(self, L: int, h: float | None, index: int) -> Model:
@@ -97,12 +106,16 @@ class Physics(NamedTuple):
 
 
 class Point(NamedTuple):
-    """One combination of a run's lists. It has either an `epsilon` or a `target`."""
+    """One combination of a run's lists. It has an `epsilon` or a `target`, unless a quench's."""
 
     L: int
     h: float | None  # None for given fields without a label
     epsilon: float | None
     target: float | str | None = None  # an energy, or "mean"
+
+    @property
+    def is_quench(self) -> bool:
+        return self.epsilon is None and self.target is None
 
     def __str__(self) -> str:
         return ",".join(
@@ -138,15 +151,16 @@ class Campaign:
 
     def _chain(self, point: Point, index: int) -> Chain:
         physics = self.physics
+        sz = physics.basis(point.L).labels["sz"]
         if self.given_fields is not None:
             fields = self.given_fields[index]
         else:
             assert point.h is not None
             fields = draw_fields(physics.seed, point.L, point.h, physics.disorder, index)
         if not (physics.j2 or physics.bonds or physics.bond_disorder):
-            return Chain(fields, physics.boundary, physics.delta, physics.sz)
+            return Chain(fields, physics.boundary, physics.delta, sz)
         couplings = as_table(physics.couplings(point.L))
         couplings[:, 2:] *= draw_bond_factors(
             physics.seed, point.L, point.h, physics.bond_disorder, index, len(couplings)
         )[:, None]
-        return Chain(fields, physics.boundary, physics.delta, physics.sz, couplings)
+        return Chain(fields, physics.boundary, physics.delta, sz, couplings)

@@ -1,4 +1,4 @@
-"""The result for one disorder sample."""
+"""The results for one disorder sample."""
 
 from __future__ import annotations
 
@@ -39,5 +39,35 @@ class Sample:
     couplings: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
     terms: list[tuple[str, list[int], float]] = field(default_factory=list)
     observables: dict[str, np.ndarray] = field(default_factory=dict)
+    vectors: np.ndarray | None = None
+    basis: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Quench:
+    """Arrays have a row for each of the `times`, in the order in which those were given.
+
+    `initial` spells a product state with site 1 first, and is empty for a given vector. `errors`
+    bounds the error of each state. `method` is "chebyshev" or "dense". The rest is as in `Sample`.
+    """
+
+    L: int
+    h: float
+    index: int
+    fields: np.ndarray
+    initial: str
+    times: np.ndarray
+    magnetization: np.ndarray
+    imbalance: np.ndarray
+    entropy: np.ndarray
+    number_entropy: np.ndarray
+    twist: np.ndarray
+    survival: np.ndarray
+    errors: np.ndarray
+    matvecs: int
+    seconds: float
+    method: str
+    couplings: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
+    terms: list[tuple[str, list[int], float]] = field(default_factory=list)
     vectors: np.ndarray | None = None
     basis: np.ndarray | None = None

@@ -41,7 +41,7 @@ def test_tutorial():
     assert_commands_print_what_is_shown(page, commands)
     for script in blocks(page, "python"):
         python(["-c", script])
-    assert Path("analysis/twist.png").exists()
+    assert Path("analysis/twist.png").exists() and Path("quench/entropy_in_time.png").exists()
 
 
 def test_a_users_function_leads_to_a_crossing():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks import ensembles, models, planner, samples, solvers
+from benchmarks import ensembles, models, planner, quenches, samples, solvers
 from benchmarks.harness import python
 
 
@@ -25,7 +25,8 @@ _SECTIONS = {
         *(kernels, samples.baseline, samples.workloads, samples.accuracy, samples.ranks),
         *(solvers.chebyshev, solvers.sinvert, solvers.preconditioners, solvers.memory),
         *(models.stored, models.models, models.ising, cuda_host, planner.planner),
-        *(ensembles.ensemble, ensembles.queue, ensembles.storage, samples.large),
+        *(ensembles.ensemble, ensembles.queue, ensembles.storage, quenches.quench),
+        *(quenches.large_quench, samples.large),
     )
 }
 
@@ -36,7 +37,7 @@ def main() -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         epilog="\n".join(f"{name:16} {section.__doc__}" for name, section in _SECTIONS.items()),
     )
-    parser.add_argument("sections", nargs="*", help="by default, all but `large`")
+    parser.add_argument("sections", nargs="*", help="by default, all but the large ones")
     parser.add_argument("--lengths", type=int, nargs="+", help="L, for the solver sections")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="for our side")
     parser.add_argument(
@@ -56,7 +57,7 @@ def main() -> None:
             print(f"Skipped: {obstacle}.")
             return
     settings.out.mkdir(parents=True, exist_ok=True)
-    for name in settings.sections or list(_SECTIONS)[:-1]:
+    for name in settings.sections or list(_SECTIONS)[:-2]:
         _SECTIONS[name](settings)
     if (settings.out / "solvers.jsonl").exists():
         solvers.plot(settings.out)

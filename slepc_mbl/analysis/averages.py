@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,7 @@ class Ensemble:
     residual: float = 0.0  # a usual one
     basis: Basis | None = None
     shared_pool: Pool | None = None
+    imbalances: np.ndarray | None = None  # of quenches: (samples, times)
     _resampled: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
@@ -94,11 +95,13 @@ class Ensemble:
     def resampled(self, quantity: str) -> np.ndarray:
         """Bootstrap means of `values`. All fits use the same draws, which keeps correlations."""
         if quantity not in self._resampled:
-            name, count, places = self.pool
-            random, values = np.random.default_rng(list(name.encode())), np.full(count, math.nan)
-            values[places] = self.values(quantity)
-            batches = np.array_split(range(_RESAMPLINGS), min(_RESAMPLINGS, 1 + count // 500))
-            mean: Any = np.mean if np.isfinite(values).all() else finite_mean
-            draws = (random.integers(count, size=(len(some), count)) for some in batches)
-            self._resampled[quantity] = np.hstack([mean(values[each], 1) for each in draws])
+            self._resampled[quantity] = self.resampled_means(self.values(quantity))
         return self._resampled[quantity]
+
+    def resampled_means(self, of_samples: np.ndarray) -> np.ndarray:
+        name, count, places = self.pool
+        random, values = np.random.default_rng(list(name.encode())), np.full(count, math.nan)
+        values[places] = of_samples
+        batches = np.array_split(range(_RESAMPLINGS), min(_RESAMPLINGS, 1 + count // 500))
+        draws = (random.integers(count, size=(len(some), count)) for some in batches)
+        return np.hstack([finite_mean(values[each], 1) for each in draws])

@@ -154,7 +154,7 @@ def with_controls(ensembles: list[Ensemble], models: Mapping[int, Physics]) -> l
     for ensemble in ensembles:
         L, h, *energy = ensemble.point
         disorder = models[L].disorder
-        if models[L].has_drawn_fields and ensemble.samples:
+        if models[L].has_drawn_fields and ensemble.samples and not ensemble.point.is_quench:
             assert h is not None and ensemble.fields is not None
             variates = control_variates(site_distances(models[L], L), disorder, h, ensemble.fields)
             for plain, name in CONTROLLED.items():

@@ -12,6 +12,7 @@ import numpy as np
 
 from slepc_mbl.analysis.averages import QUANTITIES, Ensemble
 from slepc_mbl.analysis.controls import CONTROLLED
+from slepc_mbl.analysis.decay import Decay
 from slepc_mbl.analysis.findings import Findings
 
 Rows = Iterator[Sequence[object]]
@@ -110,3 +111,25 @@ def write_csv_files(folder: Path, ensembles: list[Ensemble], findings: list[Find
         _write(folder / f"{name}.csv", header, map(of_ensemble, ensembles))
     for name, (header, of_energy) in _BY_ENERGY.items():
         _write(folder / f"{name}.csv", header, map(of_energy, findings))
+
+
+def _against_time(each: Ensemble) -> Rows:
+    for name, (times, values, errors) in each.profiles.items():
+        for place in np.ndindex(values.shape):
+            site = place[1] + 1 if place[1:] else None
+            yield (
+                *each.point[:2],
+                each.samples,
+                name,
+                times[place[0]],
+                site,
+                values[place],
+                errors[place],
+            )
+
+
+def write_quench_files(folder: Path, decays: list[Decay]) -> None:
+    curves = (_against_time(each.ensemble) for each in decays)
+    _write(folder / "quenches.csv", "L,h,samples,quantity,t,site,value,error", curves)
+    fits = ((*each.ensemble.point[:2], *each.beta, each.status, *each.window) for each in decays)
+    _write(folder / "decay.csv", "L,h,beta,beta_err,status,t_low,t_high", [fits])

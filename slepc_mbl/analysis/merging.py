@@ -12,6 +12,7 @@ import numpy as np
 from slepc_mbl.analysis.averages import Ensemble, Profile, estimate_from, finite_mean
 from slepc_mbl.analysis.progress import Track, untracked
 from slepc_mbl.analysis.quantities import (
+    AGAINST_TIME,
     PROFILES,
     ROUNDING,
     SCALARS,
@@ -23,11 +24,12 @@ from slepc_mbl.analysis.quantities import (
 from slepc_mbl.campaign import GIVEN_FIELDS, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.basis import Basis
+from slepc_mbl.model.initial import RANDOM
 from slepc_mbl.storage.reader import Results
 from slepc_mbl.storage.schema import TERMS, point_order, sample_columns, terms_from
 from slepc_mbl.tasks.contents import Contents, contents_of
 
-_MODEL = ("boundary", "delta", "sector", "disorder", "j2", "delta2", "bond_disorder")
+_MODEL = ("boundary", "delta", "sector", "disorder", "j2", "delta2", "bond_disorder", "initial")
 _SAMPLES_FOR_A_GRAPH = 32
 DAMAGED = "Its bytes in the file are damaged: they fail their checksum."
 
@@ -41,6 +43,9 @@ def _lattice(results: Results) -> tuple[int, object, object]:
 
 
 def _difference(first: Results, second: Results) -> str | None:
+    if first.physics.times != second.physics.times:
+        both = first.physics.times and second.physics.times
+        return "their times differ" if both else "one has quenches, and the other eigenpairs"
     if first.physics.model_identity != second.physics.model_identity:
         return f"the terms of {first.physics.model} in one are not those of {second.physics.model}"
     if bool(first.physics.bonds) != bool(second.physics.bonds):
@@ -85,9 +90,8 @@ class _Tally:
 
     def __init__(self, point: Point, contents: Contents, everything: bool) -> None:
         self._point, self._contents = point, contents
-        self._wanted = (
-            SCALARS | PROFILES if everything else {n: SCALARS[n] for n in contents.headline}
-        )
+        known = AGAINST_TIME if point.is_quench else SCALARS | PROFILES
+        self._wanted = {name: known[name] for name in (known if everything else contents.headline)}
         self._batches: list[dict[str, np.ndarray]] = []  # of the scalars
         self._curves: dict[str, list[np.ndarray]] = defaultdict(list)
         self._axes: dict[str, np.ndarray] = {}
@@ -106,7 +110,10 @@ class _Tally:
         for _, rows in results.batches(self._point, [*needs & held.keys()], indices, on_damage):
             self._batches.append({})
             for name, quantity in usable.items():
-                if quantity.against:
+                if self._point.is_quench:
+                    self._axes[name], places = np.unique(results.physics.time_list, True)
+                    self._curves[name].append(quantity.of(rows)[:, places])
+                elif quantity.against:
                     self._axes[name], curves = quantity.of(rows | shared)
                     self._curves[name].append(curves)
                 else:
@@ -116,10 +123,13 @@ class _Tally:
             self._degenerate += int(self._contents.degenerate(rows).sum())
 
     def ensemble(self, basis: Basis, failures: list[str], pending: int) -> Ensemble:
-        found = {*self._contents.headline}.union(*self._batches)
+        found = set() if self._point.is_quench else {*self._contents.headline}.union(*self._batches)
         names = tuple(name for name in SCALARS if name in found)
         batches = [
-            [batch.get(name, np.full(len(fields), np.nan)) for name in names]
+            np.reshape(
+                [batch.get(name, np.full(len(fields), np.nan)) for name in names],
+                (len(names), len(fields)),
+            )
             for batch, fields in zip(self._batches, self._fields[1:], strict=True)
         ]
         means = np.hstack([np.empty((len(names), 0)), *batches])
@@ -127,9 +137,10 @@ class _Tally:
             if SCALARS[name].variance_of and len(values) > 1:
                 of = means[names.index(SCALARS[name].variance_of)]
                 values += (of - of.mean()) ** 2 * len(of) / (len(of) - 1)
+        curves = {name: np.vstack(parts) for name, parts in self._curves.items()}
         profiles = {
-            name: Profile(self._axes[name], *np.array([*map(estimate_from, np.vstack(curves).T)]).T)
-            for name, curves in self._curves.items()
+            name: Profile(self._axes[name], *np.apply_along_axis(estimate_from, 0, values))
+            for name, values in curves.items()
         }
         return Ensemble(
             self._point,
@@ -143,6 +154,7 @@ class _Tally:
             np.vstack(self._fields),
             float(finite_mean(np.hstack(self._residuals), axis=0)),
             basis,
+            imbalances=curves.get("imbalance"),
         )
 
 
@@ -152,6 +164,7 @@ def _identities(
     if results.physics.disorder != GIVEN_FIELDS:
         return {index: (results.physics.seed, index) for index in indices.tolist()}
     names = ["fields"] + ["couplings"] * bool(results.physics.bond_disorder)
+    names += ["initial"] * (results.physics.initial == RANDOM)
     return {
         index: b"".join(rows[name][row].tobytes() for name in names)
         for batch, rows in results.batches(point, names, indices, on_damage)

@@ -191,3 +191,16 @@ def _entropy_profile(entropy_profile: np.ndarray, L: int) -> tuple[np.ndarray, n
 def _entanglement_spectrum(entanglement_spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     largest = np.maximum(entanglement_spectrum[:, :, :_SCHMIDT_VALUES], ROUNDING)
     return np.arange(largest.shape[2]) + 1.0, np.log10(largest).mean(axis=1)
+
+
+AGAINST_TIME = {  # for quenches, whose functions return a curve over the times for each sample
+    name: Quantity(function, rf"\overline{{{label}}}", against="t")
+    for name, label, function in (
+        ("imbalance", "I", lambda imbalance: imbalance),
+        ("S", "S", _entropy),
+        ("number_entropy", "S_N", _number_entropy),
+        ("survival", r"|\langle\psi(0)|\psi(t)\rangle|^2", lambda survival: survival),
+        ("z2", "|z|^2", _twist),
+        ("magnetization", r"\langle S^z_j\rangle", lambda magnetization: magnetization),
+    )
+}

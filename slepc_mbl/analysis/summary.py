@@ -7,17 +7,21 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from slepc_mbl.analysis.averages import QUANTITIES, Ensemble, Estimate
 from slepc_mbl.analysis.controls import CONTROLLED
+from slepc_mbl.analysis.decay import Decay
 from slepc_mbl.analysis.fitting import OK
 from slepc_mbl.analysis.merging import DAMAGED
 from slepc_mbl.analysis.quantities import ROUNDING, SCALARS
+from slepc_mbl.tasks.contents import QuenchContents
 
 if TYPE_CHECKING:
     from slepc_mbl.analysis.findings import Findings
 
 _CLEAR_OF_ERRORS = 10
-_REASONS_TO_PRINT = 3
+_REASONS_TO_PRINT, _TIMES_TO_PRINT = 3, 5
 _MOST_DECIMALS = 7
 
 
@@ -37,7 +41,33 @@ def _aligned(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(f"{c!s:>{w}}" for c, w in zip(row, widths, strict=True)) for row in rows]
 
 
+def _quench_lines(ensembles: list[Ensemble]) -> list[str]:
+    """Several points get only some of their times."""
+    names = QuenchContents.headline
+    rows: list[Sequence[object]] = [("L", "h", "t", "samples", *names)]
+    for each in (each for each in ensembles if each.samples):
+        (L, h, *_), curves = each.point, [each.profiles[name] for name in names]
+        times = curves[0].x
+        shown = min(len(times), _TIMES_TO_PRINT if len(ensembles) > 1 else 20 * _TIMES_TO_PRINT)
+        for at in np.linspace(len(times) - 1, 0, shown).round().astype(int)[::-1]:
+            means = (_shown(Estimate(curve.value[at], curve.error[at])) for curve in curves)
+            rows.append((L, "-" if h is None else h, f"{times[at]:.4g}", each.samples, *means))
+    return _aligned(rows)
+
+
+def decay_lines(decays: list[Decay]) -> list[str]:
+    lines = ["The imbalance as t^(-beta), with bootstrap errors:"]
+    for each in decays:
+        found = f"beta = {_shown(each.beta)}" if each.status == OK else each.status
+        lines.append(
+            "  {}  {}   (t from {:.4g} to {:.4g})".format(each.ensemble.point, found, *each.window)
+        )
+    return lines
+
+
 def summary_lines(ensembles: list[Ensemble], plain: bool = True) -> list[str]:
+    if any(each.point.is_quench for each in ensembles):
+        return _quench_lines(ensembles)
     held = not plain and any(CONTROLLED["S"] in ensemble.names for ensemble in ensembles)
     names = [CONTROLLED.get(name, name) if held else name for name in QUANTITIES]
     rows: list[Sequence[object]] = [("L", "h", "epsilon", "samples", "r", "S", "|z|^2")]

@@ -14,7 +14,7 @@ from slepc_mbl.analysis.averages import QUANTITIES, Ensemble
 from slepc_mbl.analysis.controls import CONTROLLED, with_controls
 from slepc_mbl.analysis.merging import merge, refuse_mixed_models
 from slepc_mbl.analysis.progress import Track, untracked
-from slepc_mbl.analysis.quantities import PROFILES, SCALARS
+from slepc_mbl.analysis.quantities import AGAINST_TIME, PROFILES, SCALARS
 from slepc_mbl.analysis.summary import accuracy_lines, coverage_lines, failure_lines
 from slepc_mbl.errors import InputError
 from slepc_mbl.storage.reader import load
@@ -53,7 +53,8 @@ def averages(files: File | Iterable[File]) -> np.ndarray:
     Its columns are `L`, `h`, `epsilon`, `target`, `n`, `samples`, `failed` and `pending`; and then
     every quantity that the files allow, each with its standard error, such as `S` and `S_err`. A
     distribution or a profile is a tuple of arrays (x, value, error). `table[table["L"] == 12]`
-    picks one curve, and `pandas.DataFrame(table)` takes all of it.
+    picks one curve, and `pandas.DataFrame(table)` takes all of it. For quenches, every quantity is
+    such a tuple, with the times for x.
 
     Args:
         files: One path, or several. A sample that several files hold counts once.
@@ -67,8 +68,9 @@ def averages(files: File | Iterable[File]) -> np.ndarray:
     ensembles, notes = read_ensembles(paths)
     for line in failure_lines(ensembles, with_reasons=False) + notes:
         warnings.warn(line.split(": ", 1)[1], stacklevel=2)
-    scalars = scalars_in(ensembles)
-    profiles = [name for name in PROFILES if any(name in each.profiles for each in ensembles)]
+    of_quenches = any(each.point.is_quench for each in ensembles)
+    scalars, curves = ([], AGAINST_TIME) if of_quenches else (scalars_in(ensembles), PROFILES)
+    profiles = [name for name in curves if any(name in each.profiles for each in ensembles)]
     columns: list[tuple[str, Any]] = [
         ("L", int),
         ("h", float),

@@ -52,7 +52,11 @@ def run_record(settings: Settings, device: str) -> dict[str, str]:
 def _model_words(physics: Physics) -> str:
     if physics.has_terms:
         own = [getattr(physics, name) for name in options_of(physics.model)]
-        sector = ("all states", f"{physics.sector} parity", "Sz conserved")[physics.conserved]
+        sector = (
+            "all states",
+            "parity conserved" if physics.times else f"{physics.sector} parity",
+            "Sz conserved",
+        )[physics.conserved]
         return f"Model {physics.model}: {', '.join([*own, sector])}"
     words = [f"XXZ chain: {physics.boundary}, delta = {physics.delta:g}"]
     if physics.bonds:
@@ -100,7 +104,7 @@ def plan_lines(settings: Settings, task: Task, phases: list[Phase], ranks: int) 
 
 def _scheme_lines(results: Results, campaign: Campaign) -> list[str]:
     counts: Counter[tuple[int, bytes]] = Counter()
-    for point in campaign.points:
+    for point in () if campaign.physics.times else campaign.points:
         for _, rows in results.batches(
             point, ["scheme"], results.outcomes[point].done, lambda _index: None
         ):

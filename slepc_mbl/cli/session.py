@@ -41,6 +41,7 @@ from slepc_mbl.storage.writer import ResultsWriter
 from slepc_mbl.tasks.base import Task
 from slepc_mbl.tasks.contents import contents_of
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
+from slepc_mbl.tasks.quench import QuenchTask
 
 _LONG_SECONDS = 30
 _FAILURES_TO_PRINT = 10
@@ -65,8 +66,16 @@ def _refuse_other_checkpoints(
     for point, indices in pending.items() if saved else ():
         for index in indices.tolist():
             if (name := sample_name(point, index)) in saved:
-                identity = task.at(point).identity(campaign.model(point, index))
+                identity = task.at(point, index).identity(campaign.model(point, index))
                 CheckpointFiles(results, name).refuse_other_work(identity)
+
+
+def _task(settings: Settings) -> Task:
+    physics = settings.campaign.physics
+    if not physics.times:
+        return EigenpairTask(settings.request)
+    times = tuple(physics.time_list)
+    return QuenchTask(settings.request, times, physics.initial, physics.seed, physics.save_vectors)
 
 
 class _Console:
@@ -212,7 +221,7 @@ def run_session(settings: Settings, ending: Ending) -> int:
     device = select_device(settings.request, settings.cpu_fallback, world, notify)
     settings = replace(settings, request=replace(settings.request, device=device.name))
     settings = replace(settings, campaign=previewed(settings, console.path, world))
-    task, machine = EigenpairTask(settings.request), survey(world, device)
+    task, machine = _task(settings), survey(world, device)
     orders = from_root(world, lambda: console.prepare(settings, task, machine))
 
     ending.solving, stop = True, ending.stop_request

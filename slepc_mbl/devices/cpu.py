@@ -123,13 +123,15 @@ class Device:
             return NodeBlocks(layout, meter, count, lanes, kernel)
         return VecBlocks(operator, meter, self, count, lanes)
 
-    def blocks(self, operator: Operator, meter: Meter, count: int, in_teams: bool) -> Blocks:
+    def blocks(
+        self, operator: Operator, meter: Meter, count: int, in_teams: bool, lanes: int = LANES
+    ) -> Blocks:
         """A halo is about as large as a rank's own rows, and copying it costs more than a step.
 
         So `in_teams`, ranks first divide the lanes. Without it, no rank holds a whole vector.
         """
         if not (in_teams and (split := _split(operator, LANES))):
-            return self._by_rows(operator, meter, count, LANES)
+            return self._by_rows(operator, meter, count, lanes)
         teams, own = split
         return TeamBlocks(teams, meter, self._by_rows(own, Meter(), count, LANES // teams.count))
 

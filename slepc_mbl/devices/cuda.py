@@ -285,8 +285,10 @@ class CudaDevice(Device):
     def stencil(self, operator: Operator, lanes: int) -> Stencil:
         return _CudaStencil(operator, self, lanes)
 
-    def blocks(self, operator: Operator, meter: Meter, count: int, in_teams: bool) -> Blocks:
-        return _CudaBlocks(operator, meter, self, count)
+    def blocks(
+        self, operator: Operator, meter: Meter, count: int, in_teams: bool, lanes: int = LANES
+    ) -> Blocks:
+        return _CudaBlocks(operator, meter, self, count, lanes)
 
     def waves(
         self, operator: Operator, meter: Meter, step: WaveStep, count: int, exactly: bool

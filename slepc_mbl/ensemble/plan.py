@@ -128,7 +128,9 @@ def _forecast(
 ) -> Forecast:
     """For the mean of these samples."""
     models = (campaign.model(point, sample) for sample in samples.tolist())
-    seconds, schemes = zip(*(task.at(point).forecast(each, pace) for each in models), strict=True)
+    seconds, schemes = zip(
+        *(task.at(point, 0).forecast(each, pace) for each in models), strict=True
+    )
     return Forecast(statistics.mean(seconds), statistics.mode(schemes))
 
 

@@ -115,7 +115,7 @@ class Worker:
         )
 
     def _solve(self, sample: SampleId, group: MPI.Intracomm) -> None:
-        task, model = self._task.at(sample.point), self._campaign.model(*sample)
+        task, model = self._task.at(*sample), self._campaign.model(*sample)
         name = sample_name(*sample)  # quick samples never touch the file system for it
         files = CheckpointFiles(
             self._orders.results, name, name in self._orders.saved, self._confirm_lock

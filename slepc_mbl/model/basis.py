@@ -121,6 +121,10 @@ class Basis(ABC):
     def rows(self, states: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
+    def holding(self, state: int) -> Basis:
+        """The sector of this kind in which that state lies."""
+
+    @abstractmethod
     def lowered(self) -> Basis | None:
         """The basis into which S⁻ leads, unless no spin is up."""
 
@@ -178,6 +182,9 @@ class SzBasis(Basis):
         segment = np.searchsorted(segments.high_words, states >> segments.low_bits)
         return segments.starts[segment] + segments.low_rank[states & (len(segments.low_rank) - 1)]
 
+    def holding(self, state: int) -> Basis:
+        return SzBasis(self.L, state.bit_count())
+
     def lowered(self) -> Basis | None:
         return SzBasis(self.L, self.up_spins - 1) if self.up_spins else None
 
@@ -218,6 +225,9 @@ class FreeBasis(Basis):
 
     def rows(self, states: np.ndarray) -> np.ndarray:
         return states >> self._fixed
+
+    def holding(self, state: int) -> Basis:
+        return FreeBasis(self.L, self.parity and PARITIES[state.bit_count() % 2])
 
     def lowered(self) -> Basis:
         return FreeBasis(self.L, self.parity and PARITIES[self.parity == "even"])

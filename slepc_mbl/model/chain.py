@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.basis import SzBasis, sz_sector
+from slepc_mbl.model.basis import Basis, SzBasis, sz_sector
 from slepc_mbl.model.bonds import (
     BOUNDARIES,
     MAX_COUPLING,
@@ -57,6 +57,7 @@ class Chain:
     delta: float
     sz: float
     couplings: Bonds | None
+    names_sector: bool = field(repr=False)
 
     def __init__(
         self,
@@ -88,6 +89,7 @@ class Chain:
         object.__setattr__(self, "boundary", boundary)
         object.__setattr__(self, "delta", float(delta) + 0.0)
         object.__setattr__(self, "sz", basis.sz)
+        object.__setattr__(self, "names_sector", sz is not None)
 
     def identity(self) -> dict[str, object]:
         """Plain values, which are equal only for equal chains."""
@@ -123,6 +125,9 @@ class Chain:
     def symmetry_notices(self) -> list[str]:
         clean = [NO_FIELD_NOTICE] * (not np.ptp(self.fields))
         return pieces_notice(self.all_couplings, self.L) + clean
+
+    def within(self, basis: Basis) -> Chain:
+        return Chain(self.fields, self.boundary, self.delta, basis.labels["sz"], self.couplings)
 
     def in_units_of(self, unit: float) -> Chain:
         if unit == 1:

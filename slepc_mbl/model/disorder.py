@@ -49,3 +49,8 @@ def distributed(uniform: np.ndarray, h: float, distribution: str) -> np.ndarray:
         return h * np.array([NormalDist().inv_cdf(value) for value in uniform])
     turns = [INVERSE_GOLDEN_RATIO * site + uniform[0] for site in range(1, len(uniform) + 1)]
     return h * np.array([math.cos(2 * math.pi * turn) for turn in turns])
+
+
+def draw_row(seed: int, L: int, h: float | None, index: int, rows: int) -> int:
+    label = "given" if h is None else (h + 0.0).hex()
+    return int(rows * _uniform(f"slepc_mbl/{seed}/{L}/{label}/initial/{index}", 1)[0])

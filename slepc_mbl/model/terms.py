@@ -42,6 +42,7 @@ class Model:
         sector_of(L, Conserved.NOTHING)
         self.strings = paulis.strings_of(L, terms)
         self.basis = sector_of(L, self.conserved, sz, parity)
+        self.names_sector = (sz, parity) != (None, None)
 
     @classmethod
     def of(cls, chain: Chain) -> Model:
@@ -52,7 +53,7 @@ class Model:
 
     def _with(self, strings: paulis.Strings, basis: Basis) -> Model:
         other = Model.__new__(Model)
-        other.strings, other.basis = strings, basis
+        other.strings, other.basis, other.names_sector = strings, basis, True
         return other
 
     def within(self, basis: Basis) -> Model:
@@ -61,6 +62,12 @@ class Model:
 
     def in_units_of(self, unit: float) -> Model:
         return self._with({key: value / unit for key, value in self.strings.items()}, self.basis)
+
+    def split(self, spacing: float) -> tuple[Model, Model]:
+        """With its coefficients rounded to multiples of a power of two; and the rest."""
+        coarse = {key: round(value / spacing) * spacing for key, value in self.strings.items()}
+        rest = {key: value - coarse[key] for key, value in self.strings.items()}
+        return self._with(coarse, self.basis), self._with(rest, self.basis)
 
     def identity(self) -> dict[str, object]:
         """Plain values, which are equal only for equal models."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -13,11 +13,12 @@ import numpy as np
 
 from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, Point
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.basis import sz_sector
+from slepc_mbl.model.basis import FreeBasis, sz_sector
 from slepc_mbl.model.bonds import as_table, as_uniform_chain, pieces_notice
 from slepc_mbl.model.built_in import XXZ
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.model.functions import options_of
+from slepc_mbl.model.initial import RANDOM, is_spelled_out, product_state, refuse_other_sector
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.bonds_file import read_bonds
 from slepc_mbl.options.fields_file import read_fields
@@ -28,9 +29,9 @@ from slepc_mbl.options.table import (
     refuse_misspelt,
     request_from,
 )
-from slepc_mbl.options.unheeded import overridden, refuse_other_levels
+from slepc_mbl.options.unheeded import for_a_quench, overridden, refuse_other_levels
 from slepc_mbl.options.values import MAX_POINTS
-from slepc_mbl.request import DEFAULT_TOL, Request
+from slepc_mbl.request import BLOCK, DEFAULT_TOL, Request
 
 _OF_XXZ = (
     *("mbl_fields", "mbl_fields_file", "mbl_bonds_file", "mbl_disorder", "mbl_boundary"),
@@ -103,6 +104,11 @@ class Settings:
     read_from_files: tuple[str, ...]  # what was made of each, for the user to check
 
 
+def _draws_more_than_fields(given: Mapping[str, str]) -> bool:
+    random_state = "mbl_times" in given and parse_option(given, "mbl_initial") == RANDOM
+    return random_state or bool(parse_option(given, "mbl_bond_disorder"))
+
+
 def _given_fields(
     given: Mapping[str, str], notify: Callable[[str], None], report: Callable[[str], None]
 ) -> np.ndarray | None:
@@ -132,7 +138,7 @@ def _given_fields(
         raise InputError("With given fields, -mbl_h is only their label. Give it one value.")
     if "mbl_samples" not in given:
         return fields
-    if len(fields) == 1 and value("mbl_bond_disorder"):  # the samples differ in their bonds
+    if len(fields) == 1 and _draws_more_than_fields(given):
         return np.broadcast_to(fields, (value("mbl_samples"), fields.shape[1]))
     if value("mbl_samples") > len(fields):
         raise InputError(
@@ -167,12 +173,21 @@ def _campaign(
     fields = _given_fields(given, notify, report)
     if fields is not None:
         samples, lengths, disorder = len(fields), fields.shape[1:], GIVEN_FIELDS
-        seed = seed if value("mbl_bond_disorder") else 0
+        seed = seed if _draws_more_than_fields(given) else 0
         strengths = strengths if "mbl_h" in given else (None,)
+    times, initial = value("mbl_times"), value("mbl_initial")
+    if times and is_spelled_out(initial):
+        lengths = lengths or (len(initial),)
     bonds, lengths = bond_physics(given, lengths, notify, report)
     for L in lengths:
-        sz_sector(L, sz)
-    epsilons = value("mbl_epsilon") if request.target is None else (None,)
+        sector = sz_sector(L, sz)
+        if times and initial != RANDOM:
+            product_state(initial, L)
+            if sz is not None:
+                refuse_other_sector(initial, sector)
+            if value("mbl_parity"):
+                refuse_other_sector(initial, FreeBasis(L, value("mbl_parity")))
+    epsilons = value("mbl_epsilon") if request.target is None and not times else (None,)
     points = len(lengths) * len(strengths) * len(epsilons)
     if points > MAX_POINTS or points * samples > MAX_SAMPLES:
         raise InputError(
@@ -189,6 +204,8 @@ def _campaign(
         save_vectors=value("mbl_save_vectors"),
         model=value("mbl_model"),
     )
+    if times:
+        physics = physics._replace(nev=0, times=json.dumps(times), initial=initial)
     grid = product(sorted(lengths), strengths, epsilons, [request.target])
     return Campaign(physics, tuple(Point(*values) for values in grid), samples, fields)
 
@@ -203,15 +220,21 @@ def _refuse_nan(given: Mapping[str, str]) -> None:
 def settings_from(given: Mapping[str, str]) -> Settings:
     refuse_misspelt(given)
     _refuse_nan(given)
+    notices: list[str] = []
+    if is_quench := "mbl_times" in given:
+        given, notices = for_a_quench(given)
+    elif "mbl_initial" in given:
+        notices.append("-mbl_initial is ignored, since only -mbl_times makes the run a quench.")
     refuse_other_levels(given)
     request = request_from(given)
-    notices = list(overridden(given, request))
+    request = replace(request, solver=BLOCK) if is_quench else request  # it has checkpoints too
+    notices += overridden(given, request)
     reports: list[str] = []
     campaign = _campaign(
         _for_the_model(given, notices.append), request, notices.append, reports.append
     )
     if campaign.given_fields is not None:
-        idle = ["mbl_disorder"] + ["mbl_seed"] * (not campaign.physics.bond_disorder)
+        idle = ["mbl_disorder"] + ["mbl_seed"] * (not _draws_more_than_fields(given))
         ignored = [name for name in idle if name in given]
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
     if request.needs_small_amplitudes and request.tol > DEFAULT_TOL:

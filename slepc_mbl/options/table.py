@@ -12,6 +12,7 @@ from slepc_mbl.model.basis import MAX_SITES, PARITIES
 from slepc_mbl.model.bonds import BOUNDARIES, MAX_COUPLING
 from slepc_mbl.model.built_in import BUILT_IN, XXZ
 from slepc_mbl.model.disorder import DISTRIBUTIONS
+from slepc_mbl.model.initial import DOMAIN_WALL, NEEL, RANDOM, is_spelled_out
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.values import (
     choice,
@@ -22,6 +23,7 @@ from slepc_mbl.options.values import (
     subset,
     sweep,
     switch,
+    times,
 )
 from slepc_mbl.request import MEAN, SHIFT_INVERT, TRAITS, Request
 
@@ -32,6 +34,10 @@ _COUPLING = real(-MAX_COUPLING, MAX_COUPLING)
 
 def _model_name(text: str) -> str:
     return text if set(text) & set(".:") else choice((XXZ, *BUILT_IN, "file.py:function"))(text)
+
+
+def _initial_state(text: str) -> str:
+    return text if is_spelled_out(text) else choice((NEEL, DOMAIN_WALL, RANDOM, "0110..."))(text)
 
 
 class Option(NamedTuple):
@@ -69,7 +75,11 @@ _OPTIONS = (
     Option("mbl_parity", "", choice(PARITIES),
            "even (the default) or odd, for a model that conserves only the parity"),
     Option("eps_nev", "50", integer(1, 100_000), "Eigenpairs for each sample"),
-    Option("eps_tol", "1e-9", real(1e-15, 0.1), "Bound on the true residual of every stored pair"),
+    Option("eps_tol", "1e-9", real(1e-15, 0.1),
+           "Bound on every stored pair's true residual, or on the error of a quench's states"),
+    Option("mbl_times", "", times, "Run quenches to these times: a list, or log:first:last:count"),
+    Option("mbl_initial", NEEL, _initial_state,
+           "A quench's state: neel, domain_wall, random, or 0s and 1s with site 1 first"),
     Option("mbl_solver", SHIFT_INVERT, choice(tuple(TRAITS)),
            "sinvert (the paper's method, changed by -eps_*, -st_*, -bv_*) or chebyshev (faster)"),
     Option("mbl_mat_type", "shell", choice(("shell", "aij")),
@@ -81,11 +91,11 @@ _OPTIONS = (
     Option("mbl_ranks_per_sample", "", integer(1, 2**31 - 1),
            "Ranks that share a sample; by default 1, or more to fill idle ranks or fit memory"),
     Option("mbl_observables", "", subset(EXTRAS), f"Extras to store: {', '.join(EXTRAS)}, or all"),
-    Option("mbl_save_vectors", "false", switch, "Store the eigenvectors and their basis"),
+    Option("mbl_save_vectors", "false", switch, "Store the vectors and their basis"),
     Option("mbl_output", "", file_name,
            "HDF5 file, by default a new name; an existing one is resumed or extended"),
     Option("mbl_checkpoint_minutes", "10", real(0, 1e6),
-           "Time between the block solver's checkpoints of a long sample; 0 turns them off"),
+           "Time between the checkpoints of a long sample; 0 turns them off"),
     Option("mbl_allow_failures", "false", switch,
            "Exit with status 0 once every sample has been tried, even if some failed"),
     Option("mbl_dry_run", "false", switch, "Print the plan, memory and rough time, then exit"),

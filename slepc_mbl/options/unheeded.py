@@ -23,12 +23,24 @@ _OTHER_LEVELS = {
     **dict.fromkeys(("eps_all", "eps_interval", "st_shift"), "-eps_target"),
 }
 _OF_THE_MODEL = {f"mbl_{part.lower()}": part for part in ("L", "boundary", "delta", "sz", "parity")}
+_OF_EIGENPAIRS = (
+    *("mbl_epsilon", "mbl_target", "mbl_solver"),
+    *("mbl_mat_type", "mbl_basis_memory", "mbl_observables"),
+)
 FOR_THE_COMMAND = (
     *("mbl_h", "mbl_samples", "mbl_seed", "mbl_disorder", "mbl_fields", "mbl_fields_file"),
     *("mbl_model", "mbl_j2", "mbl_delta2", "mbl_bonds_file", "mbl_bond_disorder"),
     *("mbl_ranks_per_sample", "mbl_output", "mbl_dry_run"),
-    *("mbl_checkpoint_minutes", "mbl_allow_failures"),
+    *("mbl_checkpoint_minutes", "mbl_allow_failures", "mbl_times", "mbl_initial"),
 )
+
+
+def for_a_quench(given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+    """Without the options that only eigenpairs use; and a notice of those."""
+    prefixes = tuple(each for each in (*SOLVER_PREFIXES, *_OF_EIGENPAIRS) if each != "edges_")
+    idle = [name for name in given if name.startswith(prefixes) and name != "eps_tol"]
+    notice = f"A quench ignores -{', -'.join(idle)}, which only eigenpairs use."
+    return {name: given[name] for name in given if name not in idle}, [notice] * bool(idle)
 
 
 def refuse_other_levels(given: Mapping[str, str]) -> None:

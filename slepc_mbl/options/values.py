@@ -98,3 +98,19 @@ def subset(names: Collection[str]) -> Callable[[str], tuple[str, ...]]:
         return tuple(name for name in names if name in chosen or "all" in chosen)
 
     return parse
+
+
+def _logarithmic(item: str) -> list[str]:
+    if item.count(":") != 3:
+        raise ValueError("write log:first:last:count")
+    *ends, steps = item.split(":")[1:]
+    (first, last), count = map(real(), ends), integer(2, MAX_POINTS)(steps)
+    if not 0 < first < last:
+        raise ValueError("in log:first:last:count, first must lie above 0 and below last")
+    # Twelve digits are the same on every CPU.
+    return [f"{first * (last / first) ** (step / (count - 1)):.12g}" for step in range(count)]
+
+
+def times(text: str) -> tuple[float, ...]:
+    items = sequence(lambda item: _logarithmic(item) if item.lower().startswith("log") else [item])
+    return sweep(real(0, math.inf))(",".join(value for item in items(text) for value in item))

@@ -61,6 +61,15 @@ class Layout:
             self.comm.Allgatherv(np.ascontiguousarray(piece), (vector, self.row_counts))
         return vectors
 
+    def gather(self, piece: np.ndarray, rank: int) -> np.ndarray:
+        """All ranks' pieces, joined on that rank. The others get no entries."""
+        if self.comm.size == 1:
+            return piece
+        counts = self.comm.allgather(len(piece))
+        joined = np.empty(sum(counts) * (rank == self.comm.rank), piece.dtype)
+        self.comm.Gatherv(piece, (joined, counts) if rank == self.comm.rank else None, rank)
+        return joined
+
     def project_out(self, orthonormal: np.ndarray, vector: np.ndarray) -> None:
         vector -= self.sum(orthonormal @ vector) @ orthonormal
 

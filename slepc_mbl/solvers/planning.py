@@ -28,16 +28,26 @@ def basis_size(dimension: int, request: Request) -> int:
     return SOLVERS[request.solver].costs.basis_size(dimension, request)
 
 
+def operator_bytes(size: OperatorSize, ranks: int) -> float:
+    """On each rank, with the compiler."""
+    return _COMPILER_BYTES + size.bytes_on_each_rank + size.host_bytes / ranks
+
+
+def halo_bytes(size: OperatorSize, ranks: int) -> float:
+    """Of one vector."""
+    if size.matrix_free or ranks == 1:
+        return min(ranks - 1, 1 + math.log2(ranks) / 2) * 8 * size.dimension / ranks
+    return min(ranks, 1 + size.entries_in_a_row / 2) * 8 * size.dimension / ranks  # from any rank
+
+
 def memory(size: OperatorSize, request: Request, ranks: int) -> Memory:
     """Above start-up."""
     n, nev = size.dimension, min(request.nev, size.dimension)
-    host = _COMPILER_BYTES + size.bytes_on_each_rank + size.host_bytes / ranks
+    host = operator_bytes(size, ranks)
     if uses_dense(n, request):
         return Memory(host + 8 * (3 * n**2 + 3 * nev * n), 0.0)
     vector, columns = 8 * n / ranks, basis_size(n, request)
-    halo = min(ranks - 1, 1 + math.log2(ranks) / 2) * vector
-    if not size.matrix_free and ranks > 1:  # its entries may reach any rank
-        halo = min(ranks, 1 + size.entries_in_a_row / 2) * vector
+    halo = halo_bytes(size, ranks)
     blocks = LANES * request.traits.work_blocks * vector + LANES * halo
     own = SOLVERS[request.solver].costs.memory(
         size, request, RankBytes(ranks, vector, halo, blocks)

@@ -15,11 +15,11 @@ import numpy as np
 from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.bonds import as_table
-from slepc_mbl.sample import Sample
 from slepc_mbl.storage import schema
 from slepc_mbl.storage.schema import find_damage, record_type
 from slepc_mbl.tasks.contents import contents_of
 
+Result = Any  # a Sample or a Quench, by the file
 _BATCH_BYTES = 1 << 23
 
 
@@ -51,7 +51,7 @@ def _outcomes(group: h5py.Group) -> Outcomes:
     )
 
 
-class Results(Sequence[Sample]):
+class Results(Sequence[Result]):
     """The samples that were finished when the file was loaded. They are read on demand."""
 
     def __init__(self, path: Path) -> None:
@@ -67,14 +67,14 @@ class Results(Sequence[Sample]):
         return int(self._ends[-1])
 
     @overload
-    def __getitem__(self, position: int) -> Sample: ...
+    def __getitem__(self, position: int) -> Result: ...
     @overload
-    def __getitem__(self, position: slice) -> list[Sample]: ...
-    def __getitem__(self, position: int | slice) -> Sample | list[Sample]:
+    def __getitem__(self, position: slice) -> list[Result]: ...
+    def __getitem__(self, position: int | slice) -> Result | list[Result]:
         if not isinstance(position, slice):
             return self[range(len(self))[position] :: len(self)][0]
         wanted = range(len(self))[position]
-        ascending, samples = np.array(sorted(wanted), int), list[Sample]()
+        ascending, samples = np.array(sorted(wanted), int), list[Result]()
         shares = np.split(ascending, ascending.searchsorted(self._ends[1:]))
         for (point, outcome), share, start in zip(
             self.outcomes.items(), shares, self._ends, strict=False
@@ -84,11 +84,11 @@ class Results(Sequence[Sample]):
                 samples += self._samples(point, indices, self.physics.save_vectors)
         return samples if wanted.step > 0 else samples[::-1]
 
-    def __iter__(self) -> Iterator[Sample]:
+    def __iter__(self) -> Iterator[Result]:
         for point, outcome in self.outcomes.items():
             yield from self._samples(point, outcome.done, self.physics.save_vectors)
 
-    def sample(self, point: Point, index: int, with_vectors: bool = True) -> Sample:
+    def sample(self, point: Point, index: int, with_vectors: bool = True) -> Result:
         saved = with_vectors and self.physics.save_vectors
         return next(self._samples(point, np.array([index]), saved))
 
@@ -144,7 +144,7 @@ class Results(Sequence[Sample]):
             if not damaged.all():
                 yield batch[~damaged], {name: rows[name][~damaged] for name in names}
 
-    def _samples(self, point: Point, indices: np.ndarray, with_vectors: bool) -> Iterator[Sample]:
+    def _samples(self, point: Point, indices: np.ndarray, with_vectors: bool) -> Iterator[Result]:
         names, basis = list(schema.result_columns(self.physics, point.L)), None
         if with_vectors:
             names.append("vectors")

@@ -16,6 +16,7 @@ from slepc_mbl.storage.schema import TERMS, open_results, physics_of, terms_from
 from slepc_mbl.tasks.contents import contents_of
 
 _OPTION_OF = {"sector": "the sector (-mbl_sz, -mbl_parity)", "nev": "-eps_nev"}
+_LONG = {"bonds": "-mbl_bonds_file", "times": "-mbl_times"}
 _ALL_IN_EARLIER_RELEASES = (
     "participation,entropy_profile,entanglement_spectrum,correlations,kl_divergence",
 )
@@ -35,6 +36,11 @@ def meaning_of_all(path: Path) -> str | None:
 
 
 def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:
+    if bool(stored.times) != bool(wanted.times):
+        raise InputError(
+            f"{path} holds {'quenches' if stored.times else 'eigenpairs'}, and quenches and "
+            "eigenpairs can't share a file. Choose another -mbl_output."
+        )
     if stored.model_identity != wanted.model_identity:
         raise InputError(
             f"{path} was begun with -mbl_model {stored.model}, whose terms were not those that "
@@ -45,8 +51,8 @@ def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:
     )
     differences = [
         f"{_OPTION_OF.get(name, f'-mbl_{name}')} is {old!r} there and {new!r} here"
-        if name != "bonds"
-        else "its bonds are not those of this run (-mbl_bonds_file)"
+        if name not in _LONG
+        else f"its {name} are not those of this run ({_LONG[name]})"
         for name, old, new in zip(Physics._fields, stored, wanted, strict=True)
         if old != new
     ]

@@ -50,8 +50,8 @@ class Task(ABC):
         return ""
 
     @abstractmethod
-    def at(self, point: Point) -> Task:
-        """With that point's own settings."""
+    def at(self, point: Point, index: int) -> Task:
+        """With that sample's own settings."""
 
     @abstractmethod
     def memory(self, model: Spins, ranks: int) -> Memory: ...

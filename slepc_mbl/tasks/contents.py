@@ -14,7 +14,7 @@ from slepc_mbl.machine.units import format_seconds
 from slepc_mbl.model.basis import Basis
 from slepc_mbl.model.chain import NO_FIELD_NOTICE
 from slepc_mbl.observables import EXTRAS
-from slepc_mbl.sample import Sample
+from slepc_mbl.sample import Quench, Sample
 
 _BOND_CONVENTIONS = """\
 H = sum_bonds [Jxy (SxSx + SySy) + Jz SzSz] - sum_j h_j Sz_j, with spin-1/2 operators and j = 1..L.
@@ -29,6 +29,15 @@ target = e_min + epsilon (e_max - e_min). A row holds the nev levels nearest it,
 entropy = -Tr rho ln rho of sites 1..floor(L/2).
 gap_ratios = min/max of consecutive gaps; NaN beside a degenerate level.
 twist = <exp(i (2 pi / L) sum_j j Sz_j)>. magnetization = <Sz_j>. residuals = |H psi - E psi|.
+"""
+_QUENCH_CONVENTIONS = """\
+A row holds psi(t) = exp(-i H t) psi(0) at each of the times. initial spells psi(0) from site 1 on.
+magnetization = <Sz_j>. imbalance = (4 / L) sum_j <Sz_j(0)> <Sz_j(t)>.
+survival = |<psi(0)|psi(t)>|^2. twist = <exp(i (2 pi / L) sum_j j Sz_j)>.
+entropy and number_entropy are those of sites 1..floor(L/2).
+errors bounds each state's error. vectors has a real and then an imaginary part for each time.
+"""
+_ROW_CONVENTIONS = """\
 Bit j-1 of a basis state is set where site j is up.
 Only rows with status 1 are results; 0 is not yet run, and 2 has failed."""
 
@@ -60,9 +69,8 @@ class Contents(ABC):
     @property
     def conventions(self) -> str:
         """In words, for readers of the file."""
-        return (
-            _TERM_CONVENTIONS if self._physics.has_terms else _BOND_CONVENTIONS
-        ) + self._conventions
+        model = _TERM_CONVENTIONS if self._physics.has_terms else _BOND_CONVENTIONS
+        return model + self._conventions + _ROW_CONVENTIONS
 
     @abstractmethod
     def columns(self, basis: Basis) -> dict[str, Column]:
@@ -84,13 +92,13 @@ class Contents(ABC):
     def lines(self, result: Any) -> list[str]:
         """What a run of one sample prints of it."""
 
-    @abstractmethod
     def degenerate(self, rows: Mapping[str, np.ndarray]) -> np.ndarray:
         """Which samples leave part of a headline quantity undefined."""
+        return np.zeros(0)
 
-    @abstractmethod
     def notices(self, points: Collection[Point]) -> list[str]:
         """On what could mislead in the means at these points."""
+        return []
 
 
 class EigenpairContents(Contents):
@@ -154,5 +162,39 @@ class EigenpairContents(Contents):
         return [notice] * bool(large) + [NO_FIELD_NOTICE] * clean
 
 
+class QuenchContents(Contents):
+    _conventions = _QUENCH_CONVENTIONS
+    errors = "errors"
+    headline = ("imbalance", "S", "number_entropy", "survival")
+
+    def columns(self, basis: Basis) -> dict[str, Column]:
+        count = len(self._physics.time_list)
+        numbers = ("imbalance", "entropy", "number_entropy", "survival", "errors")
+        return {
+            **dict.fromkeys(numbers, Column((count,))),
+            "twist": Column((count,), "<c16"),
+            "magnetization": Column((count, basis.L)),
+            "initial": Column((), f"S{basis.L}"),
+            "seconds": Column(()),
+            "matvecs": Column((), "<i8"),
+            "method": Column((), "S12"),
+        }
+
+    def vector_count(self, basis: Basis) -> int:
+        return 2 * len(self._physics.time_list)
+
+    def values(self, result: Quench) -> Mapping[str, Any]:
+        return vars(result)
+
+    def result(self, values: dict[str, Any]) -> Quench:
+        if "vectors" in values:
+            values["vectors"] = values["vectors"][::2] + 1j * values["vectors"][1::2]
+        return Quench(**values, times=np.array(self._physics.time_list))
+
+    def lines(self, result: Quench) -> list[str]:
+        work = f"{result.matvecs:,} products in {format_seconds(result.seconds)}"
+        return [f"From {result.initial}, by {result.method}: {work}", ""]
+
+
 def contents_of(physics: Physics) -> Contents:
-    return EigenpairContents(physics)
+    return QuenchContents(physics) if physics.times else EigenpairContents(physics)

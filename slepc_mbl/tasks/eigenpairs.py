@@ -91,7 +91,7 @@ class EigenpairTask(Task):
     def _with(self, **changes: Any) -> EigenpairTask:
         return EigenpairTask(replace(self.request, **changes))
 
-    def at(self, point: Point) -> EigenpairTask:
+    def at(self, point: Point, index: int) -> EigenpairTask:
         return self if point.epsilon is None else self._with(epsilon=point.epsilon)
 
     def memory(self, model: Spins, ranks: int) -> Memory:

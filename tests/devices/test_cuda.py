@@ -50,6 +50,8 @@ def test_kernels_match_oracle(env):
         slow(3, "both_solvers leapfrog"),
         slow(2, "other_leapfrogs"),
         slow(2, "checkpoints"),
+        slow(1, "quenches"),
+        slow(3, "quenches"),
     ],
 )
 def test_solvers_match_oracle_with_no_copy_in_hot_loops(env, ranks, cases):

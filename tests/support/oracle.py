@@ -86,6 +86,13 @@ class Oracle:
         chances = np.bincount((self.spins[:, : self.L // 2] > 0).sum(axis=1), vector**2)
         return -chances[chances > 0] @ np.log(chances[chances > 0])
 
+    def product_state(self, spins):
+        return (self.states == int(spins[::-1], 2)).astype(float)
+
+    def evolved(self, initial, times):
+        levels, vectors = np.linalg.eigh(self.matrix())
+        return np.exp(-1j * np.outer(times, levels)) * (initial @ vectors) @ vectors.T
+
     def newer_extras(self, vectors):
         sites = range(self.L)
         by_pair = {
@@ -143,3 +150,23 @@ def assert_matches_oracle(sample, oracle, nev, epsilon=0.5):
         expected = [getattr(oracle, name)(vector) for vector in vectors]
         np.testing.assert_allclose(getattr(sample, name), expected, rtol=0, atol=1e-7)
     assert sample.residuals.max() <= 1e-9
+
+
+def assert_quench_matches(quench, oracle, initial, tol=1e-9):
+    initial = oracle.product_state(initial) if isinstance(initial, str) else initial
+    states, L = oracle.evolved(initial, quench.times), oracle.L
+    sizes = np.abs(states)
+    expected = {
+        "magnetization": oracle.magnetization(sizes),
+        "imbalance": 4 / L * oracle.magnetization(sizes) @ oracle.magnetization(np.abs(initial)),
+        "entropy": list(map(oracle.entropy, states)),
+        "number_entropy": list(map(oracle.number_entropy, sizes)),
+        "twist": oracle.twist(sizes),
+        "survival": np.abs(states @ initial.conj()) ** 2,
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(getattr(quench, name), values, 0, 20 * tol, err_msg=name)
+    assert quench.errors.max() <= tol
+    if quench.vectors is not None:
+        assert quench.basis.tolist() == oracle.states.tolist()
+        assert np.linalg.norm(quench.vectors - states, axis=1).max() <= tol

@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from slepc_mbl.analysis.averages import QUANTITIES
-from slepc_mbl.analysis.figures import fits, further, paper
+from slepc_mbl.analysis.decay import Decay
+from slepc_mbl.analysis.figures import fits, further, paper, quenches
 from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.analysis.progress import Track
 from slepc_mbl.analysis.quantities import PROFILES, SCALARS
@@ -41,4 +42,9 @@ def write_figures(folder: Path, findings: list[Findings], track: Track) -> None:
     for L, scans in further.energy_scans(findings).items():
         figures.append((f"map_L={L}", partial(further.write_map, scans, L)))
     for name, write in track("Drawing figure", figures):
+        write(folder / name)
+
+
+def write_quench_figures(folder: Path, decays: list[Decay], track: Track) -> None:
+    for name, write in track("Drawing figure", [*quenches.figures_of(decays)]):
         write(folder / name)

@@ -10,11 +10,12 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
 from slepc_mbl.analysis.curves import Curve
@@ -65,6 +66,16 @@ def colour_bar(axes: Axes, colours: ScalarMappable, label: str) -> None:
     figure.colorbar(colours, place, label=label)
 
 
+def label_short_log_axis(axis: Axis) -> None:
+    """Over about a decade, Matplotlib's own labels are too few, or run into each other."""
+    low, high = axis.get_view_interval()
+    if high < 30 * low:
+        steps = (1, 2, 3, 5) if high < 10 * low else (1, 2, 5)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _save(figure: Figure, stem: Path) -> None:
     formats: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 2}}, "pdf": {}}
     for extension, keywords in formats.items():
@@ -85,8 +96,10 @@ def panels(stem: Path, count: int = 1, columns: int = 1) -> Iterator[list[Axes]]
             axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.21))
             axes.yaxis.set_label_coords(0, 0.5, offset_copy(axes.transAxes, figure, x=-0.39))
             for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+                axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
         yield every
+        for axes in (axes for axes in every if axes.get_yscale() == "log"):
+            label_short_log_axis(axes.yaxis)
         _save(figure, stem)
 
 
@@ -134,3 +147,8 @@ def legend_beside(*axes: Axes) -> None:
     if entries:
         _set_margins(figure := axes[0].figure, _RIGHT + _KEY)
         figure.legend(entries.values(), entries.keys(), loc="upper right", borderaxespad=0.1)
+
+
+def cell_edges(centres: np.ndarray) -> np.ndarray:
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2

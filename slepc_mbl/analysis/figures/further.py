@@ -11,6 +11,7 @@ from slepc_mbl.analysis.curves import Family
 from slepc_mbl.analysis.figures.drawing import (
     ACCENT,
     REFERENCE,
+    cell_edges,
     draw,
     label_of,
     legend_beside,
@@ -79,11 +80,6 @@ def _strengths(scans: list[Findings], L: int) -> np.ndarray:
     return np.unique([point.h or 0.0 for point in points if point.L == L])
 
 
-def _cell_edges(centres: np.ndarray) -> np.ndarray:
-    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2
-
-
 def _draw_mobility_edge(axes: Axes, scans: list[Findings], L: int, quantity: str) -> None:
     """From the crossings of this length with the nearest other one, a shorter one if possible."""
     edges: dict[tuple[int, float], list[tuple[float, ...]]] = {}
@@ -103,8 +99,8 @@ def _draw_mobility_edge(axes: Axes, scans: list[Findings], L: int, quantity: str
 def write_map(scans: list[Findings], L: int, stem: Path) -> None:
     """r and S/L over h and ε."""
     strengths = _strengths(scans, L)
-    columns = _cell_edges(strengths).clip(0)
-    rows = _cell_edges(np.array([found.family.epsilon for found in scans])).clip(0, 1)
+    columns = cell_edges(strengths).clip(0)
+    rows = cell_edges(np.array([found.family.epsilon for found in scans])).clip(0, 1)
     with panels(stem, 2, columns=2) as both:
         for axes, quantity in zip(both, ("r", "S/L"), strict=True):
             values = np.full((len(scans), len(strengths)), np.nan)

@@ -10,11 +10,16 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from scipy import special
 
 from slepc_mbl.analysis.curves import Curve, Family
-from slepc_mbl.analysis.figures.drawing import REFERENCE, draw, legend_beside, panels
+from slepc_mbl.analysis.figures.drawing import (
+    REFERENCE,
+    draw,
+    label_short_log_axis,
+    legend_beside,
+    panels,
+)
 from slepc_mbl.model.basis import Basis
 
 R_GOE = 0.5307  # Atas et al., as quoted by Kutsuzawa and Todo
@@ -32,16 +37,6 @@ def random_state_entropy(basis: Basis) -> float:
 
 def _sizes(curves: Mapping[Any, Curve]) -> np.ndarray:
     return np.unique(np.concatenate([curve.x for curve in curves.values()]))
-
-
-def _label_short_log_axis(axis: Axis) -> None:
-    """Over about a decade, Matplotlib's own labels are too few, or run into each other."""
-    low, high = axis.get_view_interval()
-    if high < 30 * low:
-        steps = (1, 2, 3, 5) if high < 10 * low else (1, 2, 5)
-        axis.set_major_locator(ticker.LogLocator(subs=steps))
-        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _entropy(axes: Axes, family: Family) -> None:
@@ -75,8 +70,7 @@ def _twist_thermal(axes: Axes, family: Family) -> None:
     ends = _sizes(curves)[[0, -1]] * (0.8, 1.25)
     axes.plot(ends, 2 / ends, ":", label="$2/n$", **REFERENCE)
     axes.set(xlabel="$n$", ylabel=f"${_Z2}$", xscale="log", yscale="log")
-    _label_short_log_axis(axes.xaxis)
-    _label_short_log_axis(axes.yaxis)
+    label_short_log_axis(axes.xaxis)
     legend_beside(axes)
 
 
@@ -90,7 +84,6 @@ def _twist_localized(axes: Axes, family: Family) -> None:
     axes.set(xlabel="$L$", ylabel=f"$1-{_Z2}$", xscale="log", yscale="log")
     axes.set_xticks(L, [f"{size:g}" for size in L])
     axes.xaxis.set_minor_locator(ticker.NullLocator())
-    _label_short_log_axis(axes.yaxis)
     legend_beside(axes)
 
 

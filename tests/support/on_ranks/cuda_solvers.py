@@ -18,7 +18,7 @@ from forced_schemes import forced
 from interruptions import NEV, one_run
 from leapfrog_cases import assert_close_to_oracle
 from numba.cuda.cudadrv import driver as transfers
-from oracle import Oracle, assert_matches_oracle
+from oracle import Oracle, assert_matches_oracle, assert_quench_matches
 from random_terms import random_model
 from strategies import disordered, with_random_bonds
 
@@ -30,9 +30,12 @@ from slepc_mbl.request import Request
 from slepc_mbl.solvers import dispatch
 from slepc_mbl.solvers.block import attempts, chebyshev, schemes
 from slepc_mbl.solvers.checkpoints import Checkpoints
+from slepc_mbl.solvers.evolution.chebyshev import ChebyshevEvolution
 from slepc_mbl.solvers.shift_invert import inner_solve
 from slepc_mbl.storage.checkpoint import CheckpointFiles
+from slepc_mbl.tasks import quench
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
+from slepc_mbl.tasks.quench import QuenchTask
 
 WORLD, GPU = MPI.COMM_WORLD, CudaDevice()
 RING, BONDS = disordered(12, 1), with_random_bonds(13, bipartite=True, extra=3)[0]
@@ -77,6 +80,7 @@ watch(inner_solve.InnerSolve, "solve")
 watch(chebyshev.BandFilter, "advance")
 watch(chebyshev.Chebyshev, "advance")
 watch(cuda.CudaWaves, "run")
+watch(ChebyshevEvolution, "advanced")
 schemes.LARGEST_DENSE = 0
 
 
@@ -109,6 +113,17 @@ def terms():
         model, oracle = random_model(L, kind, h=8, extra=2)
         task = EigenpairTask(Request(device="cuda", nev=3, solver=solver))
         assert_matches_oracle(task.run(model, GPU, WORLD, Meter(), Checkpoints()), oracle, 3)
+
+
+def quenches():
+    largest, quench._LARGEST_DENSE = quench._LARGEST_DENSE, 0
+    for model, oracle in ((RING, Oracle.of(RING)), random_model(7, "all")):
+        hot.clear()
+        task = QuenchTask(Request(device="cuda", returns_vectors=True), (0.5, 3.0), "neel")
+        result = task.run(model, GPU, WORLD, Meter(), Checkpoints())
+        assert set(hot) == {"launch"}, hot
+        assert_quench_matches(result, oracle, result.initial)
+    quench._LARGEST_DENSE = largest
 
 
 def a_growing_basis():

@@ -1,0 +1,1 @@
+"""exp(−iHt) on one state: by Chebyshev polynomials, or from all eigenpairs."""
