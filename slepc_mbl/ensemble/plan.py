@@ -73,7 +73,7 @@ class SampleId(NamedTuple):
 class LengthPlan(NamedTuple):
     """The part of a run that has one length."""
 
-    model: Spins  # its first sample, which has the size of all
+    model: Spins  # the largest of its points' first samples
     pending: dict[Point, np.ndarray]
     forecasts: dict[Point, Forecast]  # for one sample
     fewest_ranks: int
@@ -119,8 +119,12 @@ def fewest_ranks_by_length(
             "running. Change it, or mpirun's -n."
         )
     choices = [chosen] if chosen else range(1, machine.ranks + 1)
-    models = (campaign.model(point, 0) for point in {p.L: p for p in campaign.points}.values())
-    return {model: task.fewest_ranks(model, machine, choices) for model in models}
+    fewest = {}
+    for _, points in groupby(campaign.points, lambda point: point.L):
+        models = (campaign.model(point, 0) for point in {each.h: each for each in points}.values())
+        largest = max(models, key=lambda model: sum(task.memory(model, 1)))
+        fewest[largest] = task.fewest_ranks(largest, machine, choices)
+    return fewest
 
 
 def _forecast(

@@ -57,7 +57,7 @@ class Chain:
     delta: float
     sz: float
     couplings: Bonds | None
-    names_sector: bool = field(repr=False)
+    names_sector: bool = field(default=True, init=False, repr=False)
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from slepc_mbl.model import paulis
 from slepc_mbl.model.basis import Basis, Conserved, SzBasis, sector_of
 from slepc_mbl.model.chain import Chain, unit_for
 
+_WIDEST = 1000  # a larger diagonal, in units of J_xy, would bring rounding near the tolerance
 _MIXED_SECTORS_NOTICE = (
     "The terms have a further symmetry, such as a product of Pauli matrices that commutes with "
     "them all. r then mixes its sectors, and looks localized even where H is thermal."
@@ -125,8 +126,11 @@ class Model:
         diagonal = [
             4 * value for (flips, signs), value in self.strings.items() if signs and not flips
         ]
-        if flipping and flipping[0] > 0 and uniform_chain(self.in_units_of(flipping[0])):
-            return flipping[0]
+        own = flipping[0] if flipping else 0.0
+        if own > max(map(abs, diagonal), default=0) / _WIDEST and uniform_chain(
+            self.in_units_of(own)
+        ):
+            return own
         return unit_for(flipping, diagonal)
 
     def symmetry_notices(self) -> list[str]:

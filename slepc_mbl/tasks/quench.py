@@ -36,7 +36,7 @@ from slepc_mbl.solvers.sizing import Forecast, Memory, Pace
 from slepc_mbl.tasks.base import Task, UseVectors, description_of, identity_of
 
 Evolution = ChebyshevEvolution | DenseEvolution
-_LARGEST_DENSE = 33_000  # LAPACK's 32-bit workspace ends near here
+_LARGEST_DENSE = 32_000  # LAPACK's 32-bit workspace ends just above
 _USUAL_PACE = Pace(row=3e-9, flop=3e-11)  # fixed, so that all ranks and runs choose alike
 _PRODUCTS_FOR_A_STEP, _EDGE_STEPS = 3.0, 150
 _DENSE_FLOPS, _SCHMIDT_FLOPS = 8, 40
@@ -57,11 +57,8 @@ class _Trajectory:
     """The state so far, and what was measured on the way. Every method is collective."""
 
     def __init__(self, problem: Problem, initial: Eigenstates, keeps_states: bool) -> None:
-        self._problem, self._probe, self._keeps_states = (
-            problem,
-            Probe(initial, problem.layout.gather),
-            keeps_states,
-        )
+        self._problem, self._keeps_states = problem, keeps_states
+        self._probe = Probe(initial, problem.layout.gather)
         self._blocks = problem.own(CPU.blocks(problem.operator, Meter(), 2, False, PARTS))
         self._state, self._now = initial.vectors[0], 0.0
         self._energy = self._norm_and_energy()[1]
@@ -136,7 +133,7 @@ class QuenchTask(Task):
 
     def _seconds(self, model: Spins, pace: Pace) -> dict[str, float]:
         """For each method that can reach the tolerance, without the measurements."""
-        n, last, tol, seconds = model.dimension, max(self.times), self.request.tol, {}
+        n, last, tol = model.dimension, max(self.times), self.request.tol
         statistics, norm = statistics_of(model.in_units_of(model.energy_unit)), _norm(model)
         errors = {ChebyshevEvolution.name: 2 * chebyshev.rounding_error(norm, last)}
         if n <= _LARGEST_DENSE:
@@ -169,10 +166,8 @@ class QuenchTask(Task):
         return Forecast(self._seconds(model, pace)[method] + len(set(self.times)) * each, method)
 
     def memory(self, model: Spins, ranks: int) -> Memory:
-        size, seconds = (
-            size_of(model.in_units_of(model.energy_unit)),
-            self._seconds(model, _USUAL_PACE),
-        )
+        size = size_of(model.in_units_of(model.energy_unit))
+        seconds = self._seconds(model, _USUAL_PACE)
         n, count = size.dimension, len(self.times)
         vector, halo = 8 * n / ranks, PARTS * halo_bytes(size, ranks)
         host = operator_bytes(size, ranks) + _HOST_VECTORS * vector + 5 * halo
@@ -203,7 +198,11 @@ class QuenchTask(Task):
         }
 
     def _evolution(self, model: Spins, problem: Problem, initial: np.ndarray) -> Evolution:
-        if problem.layout.compute_on_root(lambda: self._method(model)) == ChebyshevEvolution.name:
+        try:
+            method = self._method(model)
+        except InputError as error:  # the plan saw only samples with a smaller norm
+            raise ConvergenceError(str(error)) from None
+        if problem.layout.compute_on_root(lambda: method) == ChebyshevEvolution.name:
             return ChebyshevEvolution(problem, np.unique(self.times), model.energy_unit)
         norm, comm = _norm(model), problem.layout.comm
         coarse, rest = as_terms(model).split(dense.coarse_spacing(norm))

@@ -172,7 +172,7 @@ def twist_alone(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("samples", "window"), [(100, None), (10_000, None), slow(10_000, (0.2, 6))]
+    ("samples", "window"), [(100, None), slow(10_000, None), slow(10_000, (0.2, 6))]
 )
 def test_error_bars_cover_the_truth_two_times_in_three(twist_alone, samples, window):
     random, truth, scores = np.random.default_rng(samples), true_crossing(12, 16), []

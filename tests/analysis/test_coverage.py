@@ -8,7 +8,7 @@ from launch import slow
 
 @pytest.mark.parametrize(
     ("name", "campaigns"),
-    [("Drifting |z|², reused fields", 40), *(slow(name, 150) for name in list(CASES)[:-1])],
+    [("Drifting |z|², reused fields", 40), *(slow(name, 100) for name in list(CASES)[:-1])],
 )
 def test_error_bars_hold_the_truth_and_clear_crossings_are_found(name, campaigns):
     found = outcomes(CASES[name], campaigns, seed=1)

@@ -75,6 +75,7 @@ def test_the_dry_run_names_the_cheaper_method():
         ("-mbl_times 1 -mbl_sz 1", "outside the sector"),
         slow("-mbl_times 1 -mbl_initial up", "use one of neel"),
         slow("-mbl_times 1e10 -mbl_L 22", "rounding alone"),
+        slow("-mbl_times 1e10 -mbl_h 1000,1", "rounding alone"),
     ],
 )
 def test_bad_input_writes_nothing(options, phrase):

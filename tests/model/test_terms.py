@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from launch import on_ranks, slow
 from mpi4py import MPI
-from oracle import TermsOracle, assert_matches_oracle
+from oracle import TermsOracle, assert_matches_oracle, product_of
 from random_terms import KINDS, random_model, random_terms
 
 import slepc_mbl
@@ -94,7 +94,7 @@ def test_operators_on_one_site_multiply_in_order():
     np.testing.assert_allclose(matrix, TermsOracle(3, terms).matrix(), atol=1e-15)
 
 
-@pytest.mark.parametrize("ranks", [1, slow(2), 3])
+@pytest.mark.parametrize("ranks", [slow(1), slow(2), 3])
 def test_solvers_and_observables_match_the_oracle(ranks):
     assert "terms match" in on_ranks("terms.py", ranks)
 
@@ -123,15 +123,22 @@ def test_the_notice_comes_just_where_a_pauli_product_splits_the_sector(kind, L, 
     whole, inside = TermsOracle(L, kept).matrix(), np.isin(np.arange(2**L), oracle.states)
 
     def splits(letters):
-        phase = 1j ** (letters.count("Y") % 2)
-        product = TermsOracle(L, [(letters, range(L), phase)]).matrix()
+        product = product_of(letters, tuple(range(L)), L).toarray()
+        if np.abs(product @ whole - whole @ product).max() > 1e-9:
+            return False
         part = product[inside][:, inside]
-        keeps = np.allclose(part @ part.T, np.eye(len(part)))
-        commutes = np.allclose(product @ whole, whole @ product)
-        return commutes and keeps and not np.allclose(part, part[0, 0] * np.eye(len(part)))
+        keeps = np.allclose(part @ part.T.conj(), np.eye(len(part)))
+
+        return keeps and not np.allclose(part, part[0, 0] * np.eye(len(part)))
 
     split = any(splits("".join(each)) for each in itertools.product("IXYZ", repeat=L))
     assert any("Pauli" in notice for notice in model.symmetry_notices()) == split
+
+
+def test_a_tiny_coupling_beside_large_fields_is_no_unit():
+    terms = [(2 * a, [j, j + 1], 1e-14) for a in "xyz" for j in range(5)]
+    terms += [("z", [j], 3 * math.sin(j * j + 1)) for j in range(6)]
+    assert_matches_oracle(slepc_mbl.solve(Model(6, terms), 4), TermsOracle(6, terms, 0), 4)
 
 
 def test_a_script_is_warned_of_a_further_symmetry():

@@ -1,6 +1,6 @@
 """Exact diagonalization from Kronecker products of spin matrices. It imports nothing of ours."""
 
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import sparse
@@ -108,21 +108,31 @@ class Oracle:
         }
 
 
+@lru_cache(maxsize=4096)
+def product_of(letters, sites, L):
+    spin = {
+        "x": (RAISE + RAISE.T) / 2,
+        "y": (RAISE - RAISE.T) / 2j,
+        "z": SZ,
+        "+": RAISE,
+        "-": RAISE.T,
+    }
+    if len(letters) == 1:
+        pauli = {letter.upper(): 2 * spin[letter] for letter in "xyz"} | {"I": sparse.identity(2)}
+        return at_site((spin | pauli)[letters], sites[0] + 1, L)
+    factors = (product_of(letter, (site,), L) for letter, site in zip(letters, sites, strict=True))
+    return reduce(sparse.csr_matrix.dot, factors, sparse.identity(2**L, format="csr"))
+
+
 class TermsOracle(Oracle):
     """`sector` is an Sz, "even", "odd", or None for all states."""
 
     def __init__(self, L, terms, sector=None):
-        up, z = RAISE, SZ
-        spin = {"x": (up + up.T) / 2, "y": (up - up.T) / 2j, "z": z, "+": up, "-": up.T}
-        spin |= {letter.upper(): 2 * spin[letter] for letter in "xyz"}
-        spin["I"], full = sparse.identity(2), sparse.csr_matrix((2**L, 2**L))
+        full = sparse.csr_matrix((2**L, 2**L))
         for letters, sites, value in terms:
-            factors = (at_site(spin[a], j + 1, L) for a, j in zip(letters, sites, strict=True))
-            full = full + value * reduce(
-                sparse.csr_matrix.dot, factors, sparse.identity(2**L, format="csr")
-            )
+            full = full + value * product_of(letters, tuple(sites), L)
         assert abs(full.imag).max() < 1e-14
-        every = np.column_stack([at_site(SZ, site, L).diagonal() for site in range(1, L + 1)])
+        every = np.column_stack([product_of("z", (site,), L).diagonal() for site in range(L)])
         ups = (every > 0).sum(axis=1)
         kept = {None: ups >= 0, "even": ups % 2 == 0, "odd": ups % 2 == 1}
         self.states = np.flatnonzero(kept[sector] if sector in kept else ups == sector + L / 2)

@@ -31,7 +31,7 @@ pytestmark = pytest.mark.petsc
 RING = disordered(12)
 
 
-@pytest.mark.parametrize("ranks", [1, slow(2), 3])
+@pytest.mark.parametrize("ranks", [slow(1), slow(2), 3])
 def test_quenches_match_the_oracle(ranks):
     assert "quenches match" in on_ranks("quenches.py", ranks)
 
