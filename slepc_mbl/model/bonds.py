@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,6 +68,7 @@ def _neighbours(L: int, boundary: str, distance: int, flip: float, ising: float)
     return [(site, (site + distance) % L, flip, ising) for site in range(count)]
 
 
+@lru_cache(maxsize=64)
 def chain_bonds(L: int, boundary: str, delta: float, j2: float = 0, delta2: float = 0) -> Bonds:
     second = _neighbours(L, boundary, 2, j2, j2 * delta2) if j2 else []
     return merged(_neighbours(L, boundary, 1, 1.0, delta) + second, delta)

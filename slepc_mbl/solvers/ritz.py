@@ -86,15 +86,21 @@ def level_errors(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
     return pairs.residuals**2 / np.maximum(gaps, pairs.residuals)
 
 
+def _polish_goal(problem: Problem) -> float:
+    """The default tolerance at least, so that a loose one blurs no gap."""
+    return min(DEFAULT_TOL, problem.request.tol)
+
+
 def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     blocks, vectors = problem.host_blocks, pairs.vectors
     low, high = problem.spectrum.angle(pairs.energies[[-1, 0]])
     skirt = min(max(50 / problem.layout.dimension, 0.01), 0.1)  # short beside the solve itself
     band_filter = BandFilter(problem.spectrum, low, high, skirt, _POLISH_DAMPING)
-    for first in range(0, len(vectors), LANES):
-        some = vectors[first : first + LANES]
-        blocks.load(blocks.work[0], some)
-        some[:] = blocks.unload(band_filter.apply(blocks))[: len(some)]
+    rough = np.flatnonzero(pairs.residuals > _polish_goal(problem) / 10)
+    for first in range(0, len(rough), LANES):
+        some = rough[first : first + LANES]
+        blocks.load(blocks.work[0], vectors[some])
+        vectors[some] = blocks.unload(band_filter.apply(blocks))[: len(some)]
     return rayleigh_ritz(problem, vectors)
 
 
@@ -116,12 +122,11 @@ def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
 def polish(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     """Remove the faint traces of distant levels, which weigh most in a residual.
 
-    They come from inexact inner solves, or from rounding when the fields are huge. It aims at the
-    default tolerance at least, so that a loose one blurs no gap.
+    They come from inexact inner solves, or from rounding when the fields are huge.
     """
     known_reach = pairs.known_reach
     for improve in (_filter_out, _jacobi_correct, _jacobi_correct):
-        if pairs.residuals.max() > min(DEFAULT_TOL, problem.request.tol):
+        if pairs.residuals.max() > _polish_goal(problem):
             pairs = improve(problem, pairs)
     # Levels that tie may have changed places by a rounding error.
     return pairs._replace(energies=np.maximum.accumulate(pairs.energies), known_reach=known_reach)

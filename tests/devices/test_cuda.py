@@ -45,7 +45,7 @@ def test_kernels_match_oracle(env):
     ("ranks", "cases"),
     [
         (1, "leapfrog"),
-        slow(1, "both_solvers a_growing_basis stored terms"),
+        slow(1, "both_solvers a_growing_basis probes stored terms"),
         slow(1, "other_leapfrogs checkpoints"),
         slow(3, "both_solvers leapfrog"),
         slow(2, "other_leapfrogs"),

@@ -15,6 +15,7 @@ from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
 from slepc_mbl.solvers.block import search
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
+from slepc_mbl.solvers.block.search_space import SearchSpace
 
 pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
 
@@ -119,6 +120,24 @@ def test_many_pairs_take_few_rayleigh_ritz_steps(monkeypatch):
         sample = solve(chain, 200, solver="chebyshev", tol=1e-5)
     assert len(steps) <= 2 and "leapfrog" in sample.scheme
     assert_close_to_oracle(sample, chain, 200)
+
+
+def test_probes_foresee_the_residuals_and_spare_the_steps_that_would_fail(monkeypatch):
+    chain, foreseen, found = disordered(14), [], []
+    probe, step = SearchSpace.likely_residuals, search.rayleigh_ritz
+
+    def probing(space, coefficients):
+        likely, vectors = probe(space, coefficients), space.combined(coefficients).T
+        products = Oracle.of(chain).sparse @ vectors
+        true = np.linalg.norm(products - vectors @ (vectors.T @ products), axis=0)
+        foreseen.append(likely[true > 1e-10] / true[true > 1e-10])
+        return likely
+
+    monkeypatch.setattr(SearchSpace, "likely_residuals", probing)
+    monkeypatch.setattr(search, "rayleigh_ritz", lambda *given: found.append(1) or step(*given))
+    assert solve(chain, 600, solver="chebyshev", tol=1e-8).residuals.max() <= 1e-8
+    assert len(found) <= min(2, len(foreseen) - 1)
+    assert np.abs(np.log(np.concatenate(foreseen))).max() < np.log(4)
 
 
 def test_a_loose_tolerance_shortens_chebyshevs_filter():

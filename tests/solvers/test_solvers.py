@@ -19,6 +19,7 @@ from slepc_mbl.solvers.dispatch import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import finds_nothing
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.ritz import polish, residual_norms
 
 pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
 
@@ -175,6 +176,19 @@ def test_check_catches_each_kind_of_wrong_result(exact):
     ):
         with pytest.raises(ConvergenceError, match=phrase):
             check(problem, Eigenpairs(wrong_energies, claimed, wrong_vectors))
+
+
+def test_polishing_filters_only_the_pairs_that_need_it(exact):
+    problem, energies, vectors = exact
+    costs = []
+    for count in (1, 16):
+        rough = vectors.copy()
+        rough[:count] += 3e-10 * np.random.default_rng(0).normal(size=rough[:count].shape)
+        residuals, before = residual_norms(problem, energies, rough), problem.meter.products
+        assert residuals.max() > 1e-9
+        check(problem, polish(problem, Eigenpairs(energies, residuals, rough)))
+        costs.append(problem.meter.products - before)
+    assert costs[0] < costs[1] / 2
 
 
 def test_probe_sees_any_one_missing_level(exact):

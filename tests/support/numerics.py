@@ -130,6 +130,12 @@ def unreachable_tolerance_fails(solver):
         solved(disordered(8, 1000), solver, 4, epsilon=0.1)
 
 
+def hundreds_of_pairs():
+    """For the block solver alone. Probes then decide when to test the pairs."""
+    chain = disordered(12)
+    assert_matches_oracle(solved(chain, "chebyshev", 200)[0], Oracle.of(chain), 200)
+
+
 CASES = (
     generic_chains,
     target_on_a_level,

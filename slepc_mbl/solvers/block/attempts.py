@@ -9,7 +9,7 @@ from typing import Any
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.block.band import Band, find_band
-from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs, spare_levels
+from slepc_mbl.solvers.block.recurrence import MANY_PAIRS, Scheme, SchemeInputs, spare_levels
 from slepc_mbl.solvers.block.schemes import SCHEMES, choose_scheme, columns_for, goal_for
 from slepc_mbl.solvers.block.search import Search, UnstableError
 from slepc_mbl.solvers.checkpoints import Checkpoint
@@ -65,7 +65,7 @@ class _Attempts:
         scheme = problem.layout.comm.bcast(choose_scheme(inputs, limit))
         if scheme.error:
             demands.inexact_attempts += 1
-        else:  # it costs no more
+        elif exact or problem.nev < MANY_PAIRS:  # the last digits cost little, or will be needed
             demands.goal = min(demands.goal, max(DEFAULT_TOL, 100 * problem.spectrum.rounding))
         return scheme, self._band
 

@@ -18,7 +18,7 @@ from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.block.band import Band, most_snapshots
-from slepc_mbl.solvers.block.recurrence import Recurrence
+from slepc_mbl.solvers.block.recurrence import MANY_PAIRS, Recurrence
 from slepc_mbl.solvers.block.search_space import SearchSpace
 from slepc_mbl.solvers.checkpoints import Checkpoint
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
@@ -129,10 +129,16 @@ class Search:
 
     def _best_of_round(self) -> Eigenpairs | None:
         """Takes snapshots for as long as that helps."""
-        pairs, worst = None, math.inf
+        problem, space = self._problem, self._space
+        pairs, worst, likely = None, math.inf, math.inf
         progress = _NOISY_PROGRESS if self._recurrence.noise else _PROGRESS
         for _ in self._round():
-            pairs = self._pairs()
+            nearest = space.nearest(problem.nev + self._guards, self._band.half_width)
+            if problem.nev >= MANY_PAIRS and not self._overgrown:  # a Rayleigh–Ritz step is dear
+                before, likely = likely, space.likely_residuals(nearest)[: problem.nev].max()
+                if self._goal < likely < before / progress:
+                    continue
+            pairs = self._pairs(space.combined(nearest))
             before, worst = worst, pairs.residuals.max()
             if worst <= self._goal or worst > before / progress or self._overgrown:
                 break
@@ -181,10 +187,9 @@ class Search:
             )
         return self._space.settle()
 
-    def _pairs(self) -> Eigenpairs:
-        problem, half_width = self._problem, self._band.half_width
-        pairs = rayleigh_ritz(problem, self._space.nearest(problem.nev + self._guards, half_width))
-        faint = max(_FAINT * half_width, self._goal)
+    def _pairs(self, vectors: np.ndarray) -> Eigenpairs:
+        problem, pairs = self._problem, rayleigh_ritz(self._problem, vectors)
+        faint = max(_FAINT * self._band.half_width, self._goal)
         known = np.abs(pairs.energies - problem.sigma)[pairs.residuals < 10 * faint]
         self._seen = pairs._replace(known_reach=known.max(initial=0.0))
         return keep_nearest(problem, self._seen, faint)

@@ -23,8 +23,11 @@ from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.problem import Problem
 
 _SHIFT = 1e-14  # of a squared norm: above the rounding in a Gram matrix
-_ORTHONORMAL = 1e-8
+_ORTHONORMAL = 1e-4  # the Gram matrix keeps account of the rest
+_REFINEMENTS = 4  # of a projection on such columns, which is then right to rounding
 _MOST_PASSES = 5
+_PANEL_FOR_ONE_PASS = 48  # more snapshots than this are too dependent
+_PROBES = 2 * LANES  # they give a residual to about a quarter
 _NULL = 1e-14  # eigenvalues of a Gram matrix of unit vectors are rounding below this
 _LEAST_RAW_NOISE = 5e-7  # its square is well above that
 _RAW_NULL = 1e-12
@@ -39,10 +42,15 @@ def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return grown
 
 
-def _orthonormalizer(overlaps: np.ndarray, shift: float) -> tuple[np.ndarray, np.ndarray]:
+def _orthonormalizer(
+    gram: np.ndarray, overlaps: np.ndarray, shift: float
+) -> tuple[np.ndarray, np.ndarray]:
     """One pass's coefficients, and the matrix that undoes their action within the panel."""
-    along, within = np.split(overlaps, [len(overlaps) - overlaps.shape[1]])
-    weights, directions = np.linalg.eigh(within - along.T @ along)
+    across, within = np.split(overlaps, [len(gram)])
+    along = across
+    for _ in range(_REFINEMENTS):
+        along = along + across - gram @ along
+    weights, directions = np.linalg.eigh(within - across.T @ along)
     scales = np.sqrt(np.abs(weights) + shift)
     return np.vstack((-along @ directions, directions)) / scales, (directions * scales).T
 
@@ -57,7 +65,7 @@ class SearchSpace:
     def __init__(self, problem: Problem, columns: Columns, panel: int, noise: float) -> None:
         self._problem, self._blocks, self._columns = problem, problem.device_blocks, columns
         self._raw = noise >= _LEAST_RAW_NOISE
-        self.panel = panel
+        self.panel = panel if self._raw else _PANEL_FOR_ONE_PASS
         self.size = 0
         self._gram = self._folded = np.empty((0, 0))
         self._snapshot_unit = 0.0
@@ -106,7 +114,7 @@ class SearchSpace:
         remainder = np.eye(len(new))  # the snapshots' new part, in terms of the current columns
         for _ in range(_MOST_PASSES):
             coefficients, root = self._problem.layout.compute_on_root(
-                partial(_orthonormalizer, overlaps, _SHIFT * unit)
+                partial(_orthonormalizer, self._gram, overlaps, _SHIFT * unit)
             )
             self._columns.combine(new.start, coefficients)
             overlaps = self._columns.inner(self.size, new)
@@ -133,17 +141,41 @@ class SearchSpace:
             self._folded = _bordered(self._folded, overlaps)
 
     def nearest(self, count: int, band_width: float) -> np.ndarray:
-        """At least `count` host vectors, if the span has them, that minimize ‖(H − σ)ψ‖.
+        """The coefficients of `count` or more vectors, if it has them, that minimize ‖(H − σ)ψ‖.
 
         Minimizing this norm is variational, so no spurious vector can get ahead of a true one.
         Overwrites the first two work blocks.
         """
         self._update_folded()
-        coefficients = self._problem.layout.compute_on_root(
+        return self._problem.layout.compute_on_root(
             lambda: self._lowest_folded(count, band_width**2)
         )
+
+    def combined(self, coefficients: np.ndarray) -> np.ndarray:
+        """As host vectors."""
         self._columns.combine(self.size, coefficients)
         return self._columns.on_host(range(self.size, self.size + coefficients.shape[1]))
+
+    def likely_residuals(self, coefficients: np.ndarray) -> np.ndarray:
+        """How far H takes each of those vectors out of their span, as random probes see it.
+
+        It forms none of the vectors. Overwrites the first two work blocks.
+        """
+        problem, blocks, columns = self._problem, self._blocks, self._columns
+        probes, (block, product) = range(self.size, self.size + _PROBES), blocks.work[:2]
+        for first in probes[::LANES]:
+            blocks.load(block, problem.random.standard_normal((LANES, problem.layout.rows)))
+            columns.put(first, block)
+        inside = coefficients @ (coefficients.T @ columns.inner(self.size, probes))
+        columns.combine(self.size, np.vstack((-inside, np.eye(_PROBES))))
+        for first in probes[::LANES]:
+            columns.get(first, block)
+            blocks.step(block, product, Step(problem.sigma))
+            columns.put(first, product)
+        overlaps = columns.inner(self.size, probes)
+        return problem.layout.compute_on_root(
+            lambda: np.linalg.norm(coefficients.T @ overlaps, axis=1) / math.sqrt(_PROBES)
+        )
 
     def _lowest_folded(self, count: int, offset: float) -> np.ndarray:
         # The inverse pencil makes the wanted values its largest, and so its most accurate.

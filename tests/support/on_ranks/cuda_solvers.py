@@ -28,7 +28,7 @@ from slepc_mbl.kernels.cuda.launch import Launches
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
 from slepc_mbl.solvers import dispatch
-from slepc_mbl.solvers.block import attempts, chebyshev, schemes
+from slepc_mbl.solvers.block import attempts, chebyshev, schemes, search
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.solvers.evolution.chebyshev import ChebyshevEvolution
 from slepc_mbl.solvers.shift_invert import inner_solve
@@ -124,6 +124,12 @@ def quenches():
         assert set(hot) == {"launch"}, hot
         assert_quench_matches(result, oracle, result.initial)
     quench._LARGEST_DENSE = largest
+
+
+def probes():
+    search.MANY_PAIRS, usual, chain = 0, search.MANY_PAIRS, disordered(9, 8, sz=-2.5)
+    assert_matches_oracle(solved(chain, "device", nev=3, solver="chebyshev"), Oracle.of(chain), 3)
+    search.MANY_PAIRS = usual
 
 
 def a_growing_basis():
