@@ -23,7 +23,8 @@ _SECTIONS = {
     section.__name__: section
     for section in (
         *(kernels, samples.baseline, samples.workloads, samples.accuracy, samples.ranks),
-        *(solvers.chebyshev, solvers.sinvert, solvers.preconditioners, solvers.memory),
+        *(solvers.chebyshev, solvers.many_pairs),
+        *(solvers.sinvert, solvers.preconditioners, solvers.memory),
         *(models.stored, models.models, models.ising, cuda_host, planner.planner),
         *(ensembles.ensemble, ensembles.queue, ensembles.storage, quenches.quench),
         *(quenches.large_quench, samples.large),

@@ -21,7 +21,7 @@ from mpi4py import MPI
 from scipy.sparse import linalg
 
 import slepc_mbl
-from benchmarks.peers import NEV, PEERS
+from benchmarks.peers import PEERS, Question
 from benchmarks.samples import TOLERANCES
 from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.kernels.updates import LANES, Step
@@ -33,6 +33,7 @@ from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.operators.spins import stored_operator
 from slepc_mbl.parallel.blocks import Meter
 
+NEV = 50
 _DOCS = Path(__file__).parents[2] / "docs"
 _EXAMPLES = {"anderson": "anderson_model"}
 
@@ -64,7 +65,7 @@ def solve(model: str, size: int, solver: str) -> list[dict[str, Any]]:
         matrix, sigma = _matrix_and_target(model, size)
     if solver != "chebyshev":
         started = time.perf_counter()
-        peer = PEERS[solver](matrix, sigma, (np.nan, np.nan))
+        peer = PEERS[solver](Question(matrix, sigma, NEV))
         shared = time.perf_counter() - started
     for tol in TOLERANCES:
         started = time.perf_counter() - shared

@@ -24,7 +24,7 @@ from slepc_mbl.model.disorder import draw_fields
 
 _ROOT = Path(__file__).parents[2]
 TOLERANCES = TIGHT, LOOSE = 1e-9, 1e-5
-REPEATS = {12: 20, 13: 12, 14: 8, 15: 4, 16: 3, 17: 2}
+REPEATS = {12: 20, 13: 12, 14: 8, 15: 4, 16: 3, 17: 3, 18: 3}
 Run = dict[str, Any]
 
 
@@ -39,6 +39,10 @@ class Case(NamedTuple):
     h: float = 3.0
     nev: int = 50
     j2: float = 0.0  # if it is not 0, all bonds have Δ = 0.55
+
+    @property
+    def repeats(self) -> int:
+        return 1 if self.j2 or self.nev > 50 else REPEATS.get(self.L, 1)
 
     def question(self, index: int) -> str:
         L, chain = self.L, {"fields": draw_fields(0, self.L, self.h, "uniform", index).tolist()}
@@ -77,13 +81,13 @@ def measure(settings: Namespace, pairings: Iterable[tuple[Case, Contender]]) -> 
     pending = [each for each in pairings if each not in _measured]
     if not pending:
         return
-    L = pending[0][0].L
+    first = pending[0][0]
     with ExitStack() as stack:
         servers = {}
         for contender in dict.fromkeys(contender for _, contender in pending):
             servers[contender] = stack.enter_context(_server(contender, settings.device))
-            servers[contender](Case(min(L, 14)), 0)  # loads the libraries
-        for index in range(max(REPEATS.get(L, 1), settings.samples)):
+            servers[contender](Case(min(first.L, 14)), 0)  # loads the libraries
+        for index in range(max(first.repeats, settings.samples)):
             for case, contender in pending:
                 _measured.setdefault((case, contender), []).append(servers[contender](case, index))
 

@@ -52,7 +52,7 @@ def _row(settings: Namespace, L: int, name: str, tol: float, result: Any, ours: 
         for a, b in pairs
     )
     ratio = result["seconds"] / np.mean([own["seconds"] for _, own in pairs])
-    if tol == TIGHT or result is ours:
+    if len(ours["runs"][0]["energies"]) == Case(L).nev and (tol == TIGHT or result is ours):
         with open(settings.out / "solvers.jsonl", "a") as log:
             curve = "loose" if tol == LOOSE else name
             print(json.dumps([curve, dimension(L), result["seconds"], result["peak"]]), file=log)
@@ -114,6 +114,20 @@ def chebyshev(settings: Namespace) -> None:
                     yield _row(settings, L, peer, tol, result, ours[tol])
 
     table("The block solver", _HEADER, rows())
+
+
+def many_pairs(settings: Namespace) -> None:
+    """1,000 pairs at L = 18 beside the direct solvers, to 1e-5 (15 min)."""
+
+    def rows() -> Iterator[Any]:
+        for L in settings.lengths or (18,):
+            ours = summary(runs(settings, Case(L, nev=1000), Contender(LOOSE)))
+            yield _row(settings, L, "chebyshev", LOOSE, ours, ours)
+            for peer in direct_solvers():
+                (result,) = solve(peer, L, tolerances=[LOOSE], options="-eps_nev 1000")
+                yield _row(settings, L, peer, LOOSE, result, ours)
+
+    table("1,000 pairs", _HEADER, rows())
 
 
 def preconditioners(settings: Namespace) -> None:

@@ -63,11 +63,12 @@ def _solve_sinvert(
 
 def _solve_peer(name: str, chain: slepc_mbl.Chain, tolerances: list[float]) -> list[dict[str, Any]]:
     """What the tolerances share is done once, and counts in full for each tolerance."""
-    from benchmarks.peers import PEERS
+    from benchmarks.peers import PEERS, Question
 
     spectrum, matrix = _spectrum(chain), ChainOperator(chain, MPI.COMM_WORLD).local_rows()
+    nev = min(PETSc.Options().getInt("eps_nev", 50), chain.dimension // 4)
     started = time.perf_counter()
-    solve = PEERS[name](matrix, spectrum.centre, spectrum)
+    solve = PEERS[name](Question(matrix, spectrum.centre, nev, spectrum))
     shared = time.perf_counter() - started
 
     def run(tol: float) -> dict[str, Any]:

@@ -96,7 +96,7 @@ def panels(stem: Path, count: int = 1, columns: int = 1) -> Iterator[list[Axes]]
             axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.21))
             axes.yaxis.set_label_coords(0, 0.5, offset_copy(axes.transAxes, figure, x=-0.39))
             for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+                axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         yield every
         for axes in (axes for axes in every if axes.get_yscale() == "log"):
             label_short_log_axis(axes.yaxis)

@@ -116,5 +116,6 @@ def write_collapse(findings: Findings, stem: Path) -> None:
                 axes.text(
                     0.03, 0.97, doubts, color=ACCENT, size=8, va="top", transform=axes.transAxes
                 )
-                axes.margins(y=0.25)
+                low, high = axes.get_ylim()
+                axes.set_ylim(top=high + 0.11 * (high - low) * len(doubts.splitlines()))
         legend_beside(*every)
