@@ -21,10 +21,10 @@ _STAGGER = 168  # entries between the vectors, so that their rows don't share pl
 
 
 def _emit_step(builder: Any, arguments: list[Any]) -> None:
-    registers, vectors = line_registers(builder, _DOUBLE), arguments[4:8]
-    shift, scale, subtracted, weight = map(registers.splat, arguments[8:])
+    registers, vectors = line_registers(builder, _DOUBLE), arguments[5:9]
+    shift, scale, subtracted, weight = map(registers.splat, arguments[9:])
     has_weight = builder.fcmp_ordered("!=", arguments[-1], arguments[-1].type(0))
-    for first, sums in line_sums(registers, arguments[:4], vectors[1]):
+    for first, sums in line_sums(registers, arguments[:5], vectors[1]):
         places = [opaque(builder, builder.add(each, first)) for each in vectors]
         for adds in both_cases(builder, has_weight):
             for line, total in enumerate(sums):
@@ -43,17 +43,18 @@ def _step(_context: Any, arguments: Any) -> Any:
 
 
 def _steps(arguments: tuple[Any, ...]) -> None:
-    flips, values, diagonal, first, second, extra, weights = arguments[:7]
-    matrix = address(flips), address(values), len(flips), len(diagonal), address(diagonal)
+    flips, values, plain, diagonal, first, second, extra, weights = arguments[:8]
+    matrix = address(flips), address(values), plain, len(flips), len(diagonal), address(diagonal)
     x, out = address(first), address(second)
     for weight in weights:
-        _step(matrix + (x, out, address(extra)) + arguments[7:] + (weight,))  # noqa: RUF005
+        _step(matrix + (x, out, address(extra)) + arguments[8:] + (weight,))  # noqa: RUF005
         x, out = out, x
 
 
 @cache
 def _compiled() -> Callable[..., None]:
-    arguments = types.int64[::1], *[types.float64[::1]] * 6, *[types.float64] * 3
+    doubles = types.float64[::1]
+    arguments = types.int64[::1], doubles, types.int64, *[doubles] * 5, *[types.float64] * 3
     return compile_cached(_steps, types.void(types.Tuple(arguments)))
 
 

@@ -25,10 +25,10 @@ def real_place(row: Any, dtype: np.dtype) -> Any:
 
 
 def _emit_step(registers: Registers, arguments: list[Any]) -> None:
-    detunings, coefficients, other, own, extra, has_extra = arguments[4:]
+    detunings, coefficients, other, own, extra, has_extra = arguments[5:]
     builder, width, fields = registers.builder, registers.width, range(len(Coefficients._fields))
     row = Coefficients(*(registers.broadcast(coefficients, field) for field in fields))
-    for first, sums in line_sums(registers, arguments[:4], other):
+    for first, sums in line_sums(registers, arguments[:5], other):
         places = [opaque(builder, builder.add(each, first)) for each in (own, extra)]
         by_row = builder.add(detunings, builder.lshr(first, INT(1)))
         for with_extra in both_cases(builder, has_extra):
@@ -58,9 +58,9 @@ def _step(_context: Any, like: Any, arguments: Any) -> Any:
 
 
 def _steps(arguments: tuple[Any, ...]) -> None:
-    flips, values, detunings, coefficients, state, sums, first, weights = arguments
+    flips, values, plain, detunings, coefficients, state, sums, first, weights = arguments
     size = 2 * detunings.shape[1]
-    matrix, parts = (address(flips), address(values), len(flips), size), len(state) // size
+    matrix, parts = (address(flips), address(values), plain, len(flips), size), len(state) // size
     for number, weight in enumerate(weights):
         half = (first + number) % 2
         start, stride = address(state), size * state.itemsize
@@ -74,8 +74,9 @@ def _steps(arguments: tuple[Any, ...]) -> None:
 @cache
 def _compiled(dtype: np.dtype) -> Callable[..., None]:
     real, doubles = numba.from_dtype(dtype), types.float64[::1]
-    arguments = types.int64[::1], real[::1], *[real[:, ::1]] * 2, real[::1], doubles, types.int64
-    return compile_cached(_steps, types.void(types.Tuple((*arguments, doubles))))
+    tables = types.int64[::1], real[::1], types.int64, *[real[:, ::1]] * 2
+    arguments = *tables, real[::1], doubles, types.int64, doubles
+    return compile_cached(_steps, types.void(types.Tuple(arguments)))
 
 
 def bind(entries: Entries, diagonals: list[np.ndarray], step: WaveStep) -> Callable[..., None]:
