@@ -129,4 +129,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 if __name__ == "__main__":
     gc.freeze()  # or every collection would go through the libraries again
+    gc.set_threshold(100_000)  # figures are made of many small objects
     sys.exit(main())

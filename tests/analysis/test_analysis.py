@@ -264,6 +264,13 @@ def test_command_writes_everything_without_petsc_or_mpi():
         assert Path(f"analysis/{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_a_figure_that_a_fork_cannot_write_gets_the_usual_error():
+    write("a.h5", "-eps_nev 4 -mbl_L 12 -mbl_h 2,3 -mbl_samples 3", lambda *_: {})
+    Path("analysis/gap_ratio.png").mkdir(parents=True)  # the second figure
+    output = python(["-m", "slepc_mbl.analyze", "a.h5"], status=2)
+    assert "analysis can't be written" in output and "Traceback" not in output
+
+
 def test_crossings_may_run_either_way():
     mirrored = family(lambda L, h: drifting(L, 8 - h), noise=0.002)
     for crossing in find_crossings(mirrored)[:3]:

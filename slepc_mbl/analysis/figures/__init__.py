@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,10 +17,46 @@ from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.analysis.progress import Track
 from slepc_mbl.analysis.quantities import PROFILES, SCALARS
 
-Figures = Iterator[tuple[str, Callable[[Path], None]]]  # each one's name, and what writes it
+Named = tuple[str, Callable[[Path], None]]  # a figure's name, and what writes it
+_MOST_PROCESSES = 4
 
 
-def _at_one_energy(found: Findings) -> Figures:
+def _count_processes() -> int:
+    """A fork is safe only on Linux, and not once MPI has started."""
+    if sys.platform != "linux" or any(map(sys.modules.get, ("mpi4py", "petsc4py"))):
+        return 1
+    return min(len(os.sched_getaffinity(0)), _MOST_PROCESSES)
+
+
+def _write_quietly(folder: Path, figures: list[Named]) -> None:
+    try:
+        for name, write in figures:
+            write(folder / name)
+    except BaseException:
+        sys.exit(1)
+
+
+def _write_all(folder: Path, figures: list[Named], track: Track) -> None:
+    """Forks draw a share each. If one fails we draw its share again, to raise the error here."""
+    count = _count_processes()
+    ours, *shares = (figures[first::count] for first in range(count))
+    forks = [
+        multiprocessing.get_context("fork").Process(target=_write_quietly, args=(folder, share))
+        for share in shares
+    ]
+    for fork in forks:
+        with suppress(OSError):
+            fork.start()
+    for name, write in track("Drawing figures, round", ours):
+        write(folder / name)
+    for fork, share in zip(forks, shares, strict=True):
+        if fork.pid:
+            fork.join()
+        for name, write in share if fork.exitcode != 0 else ():
+            write(folder / name)
+
+
+def _at_one_energy(found: Findings) -> Iterator[Named]:
     family = found.family
     for name in paper.OF_CURVES:
         yield name, partial(paper.write, family, name)
@@ -41,10 +81,8 @@ def write_figures(folder: Path, findings: list[Findings], track: Track) -> None:
     ]
     for L, scans in further.energy_scans(findings).items():
         figures.append((f"map_L={L}", partial(further.write_map, scans, L)))
-    for name, write in track("Drawing figure", figures):
-        write(folder / name)
+    _write_all(folder, figures, track)
 
 
 def write_quench_figures(folder: Path, decays: list[Decay], track: Track) -> None:
-    for name, write in track("Drawing figure", [*quenches.figures_of(decays)]):
-        write(folder / name)
+    _write_all(folder, [*quenches.figures_of(decays)], track)
