@@ -16,6 +16,8 @@ from slepc_mbl.request import DEFAULT_TOL
 
 Pairs = tuple[np.ndarray, np.ndarray]  # energies, and vectors as columns
 Solve = Callable[[float], Pairs]  # to a tolerance; what all tolerances share is done by then
+# Its defaults, with METIS's ordering (2), but without the needless refinement of each solve (8).
+_PARDISO_SETTINGS = {1: 1, 2: 2, 8: 0, 10: 8, 21: 1}
 
 
 class Question(NamedTuple):
@@ -51,6 +53,8 @@ def pardiso(question: Question) -> Solve:
 
     upper = sparse.triu(question.shifted, format="csr")
     solver = PyPardisoSolver(mtype=-2)
+    for number, value in _PARDISO_SETTINGS.items():
+        solver.set_iparm(number, value)
     solver.factorize(upper)
     solver.set_phase(33)  # solve only, and skip the wrapper's comparison of matrices
     solve = _arpack(question, lambda b: solver._call_pardiso(upper, b))
