@@ -13,7 +13,7 @@ from slepc_mbl import Chain, load, solve
 from slepc_mbl.kernels.updates import plain_update, update_with_extra
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
-from slepc_mbl.solvers.block import search
+from slepc_mbl.solvers.block import leapfrog, search
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
 from slepc_mbl.solvers.block.search_space import SearchSpace
 
@@ -227,3 +227,14 @@ def test_the_plan_the_summary_and_the_file_name_the_scheme():
     assert long.scheme.startswith("leapfrog") and 1e-9 < long.residuals.max() <= 1e-5
     assert f"1 sample(s) at L = 16: {long.scheme}" in output
     assert "-eps_tol 1e-5" in (ROOT / "options/ensemble.opts").read_text()
+
+
+@pytest.mark.parametrize("times", [12, 31, 32, 33, 100, 301])
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_snapshot_weighs_the_halves_of_a_mode_as_an_eigenvector_needs(times, copies):
+    """With one copy, half 1 is the mean of its values a step before and a step after."""
+    _, weights = leapfrog._snapshot_window(times, copies)
+    for angle in (0.0, 1e-3, 5e-3):
+        turned = weights * np.exp(1j * angle * np.arange(len(weights)))
+        ratio = turned[::2].sum() / turned[1::2].sum()
+        assert abs(ratio - (np.cos(angle) if copies == 1 else 1)) < 1e-14 + 3 * angle**4

@@ -29,6 +29,7 @@ from slepc_mbl.solvers.problem import Problem
 
 _STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
 _WINDOW_DAMPING = 6.0  # of the window that cleans a snapshot; its side lobes pass 0.6% of the noise
+_LONG_WINDOW = 32  # times; its alias then lies beyond the phases of nearly all levels
 _STABLE = 0.99  # of the sharp bound on the step; bending the mass takes up to 0.4%
 _WIDEST_PHASE = 0.25  # λτ at the band's edge; beyond it the phase is far from linear in λ
 _MARGIN = 2.0  # the worst level's residual over the typical one; less would mean more restarts
@@ -102,6 +103,21 @@ def _filter_stages(box: float, edge: float, damping: float) -> list[tuple[np.nda
     ]
 
 
+def _snapshot_window(times: int, copies: int) -> tuple[np.ndarray, np.ndarray]:
+    """Its weights by time, and by step.
+
+    A long one sums only every other time. That aliases phases near π, where it is made to vanish
+    to the fourth order, so that both halves still pass a level alike.
+    """
+    window, summed = np.kaiser(times, _WINDOW_DAMPING), [1]
+    if times >= _LONG_WINDOW:
+        sparse = np.kron(np.kaiser(times // 2, _WINDOW_DAMPING), [1, 0])[:-1]
+        window, summed = np.convolve(sparse, [1, 4, 6, 4, 1]), [2, 2, 0, 0]
+    window /= window.sum()
+    by_step = np.convolve(np.kron(window, [1, 0])[:-1], _JOINING_WEIGHTS[copies])
+    return window, by_step * np.resize(summed, len(by_step))
+
+
 class Leapfrog:
     def __init__(
         self, problem: Problem, band: Band, settings: LeapfrogSettings, starts: int
@@ -120,10 +136,8 @@ class Leapfrog:
         edge = box + 2 * self._step * band.slope * band.skirt
         self._stages = _filter_stages(box, edge, settings.damping)
         self._stride = max(1, int(band.stride(_STRIDE_STRETCH) / (2 * self._step * band.slope)))
-        window = np.kaiser(min(settings.window, self._stride), _WINDOW_DAMPING)
-        self._window = window / window.sum()
-        by_step = np.kron(self._window, [1, 0])[:-1]
-        self._snapshot_weights = np.convolve(by_step, _JOINING_WEIGHTS[self._copies])
+        times = min(settings.window, self._stride)
+        self._window, self._snapshot_weights = _snapshot_window(times, self._copies)
         self._vectors = self._partial = np.empty((0, problem.layout.rows))
         self._at_once = steps_between_pauses(problem, self.starts * self._copies)
         self._filtering, self._stage = False, len(self._stages)  # the filter's stage
