@@ -52,7 +52,7 @@ def memory(size: OperatorSize, request: Request, ranks: int) -> Memory:
     own = SOLVERS[request.solver].costs.memory(
         size, request, RankBytes(ranks, vector, halo, blocks)
     )
-    host += own.host + 48 * columns**2 + blocks + (_SCRATCH_VECTORS + nev / 8) * vector
+    host += own.host + blocks + (_SCRATCH_VECTORS + nev / 8) * vector
     host += 6 * halo  # its index lists
     if request.device == "cpu":
         return Memory(host + columns * vector, 0.0)

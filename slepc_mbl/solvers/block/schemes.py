@@ -22,6 +22,7 @@ SCHEMES: dict[str, type[Scheme]] = {
 _LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, so none is left larger
 _OF_REACH = 0.02  # a residual must be small beside the window too, or it would blur its end
 _WAVE_VECTORS = 9  # for each copy: a wave's state, its sums, its snapshots and their places
+_SMALL_MATRICES = 7  # with a row and a column for each snapshot
 # Of a scheme's cost, which is cautious; and what is lost of that at weak disorder, where the
 # guessed edges lie too far out. All come from whole samples at L = 16 to 22.
 _USUAL_LEAPFROG_SHARE, _USUAL_CHEBYSHEV_SHARE, _LOST_TO_HOPPING = 0.93, 0.8, 0.5
@@ -56,12 +57,13 @@ def largest_dense(nev: int) -> int:
 def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
     waves, copies = count_waves(SINGLE.dtype, size.matrix_free, request.nev), 2 - size.bipartite
     wave = _WAVE_VECTORS * copies * held.vector
+    small = 8 * _SMALL_MATRICES * (basis_size(size.dimension, request) - request.nev) ** 2
     if request.device != "cpu":
         # Snapshots pass through the host, which so has a copy of the blocks and waves, and scratch.
         on_device = held.blocks + waves * wave + (LANES + waves * copies) * held.halo
-        return Memory(on_device + waves * wave, on_device)
+        return Memory(small + on_device + waves * wave, on_device)
     teams = count_teams(held.ranks, 0) if size.matrix_free else 1
-    return Memory(max(waves, 2 * teams) * wave + waves * copies * held.halo, 0.0)
+    return Memory(small + max(waves, 2 * teams) * wave + waves * copies * held.halo, 0.0)
 
 
 def _rough_inputs(n: int, request: Request, statistics: MatrixStatistics) -> SchemeInputs:

@@ -42,6 +42,13 @@ def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return grown
 
 
+def _scaled(symmetric: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """In place, and in the order that LAPACK can overwrite: for many pairs, each copy is large."""
+    symmetric *= scales
+    symmetric *= scales[:, None]
+    return symmetric.T
+
+
 def _orthonormalizer(
     gram: np.ndarray, overlaps: np.ndarray, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -181,12 +188,14 @@ class SearchSpace:
         # The inverse pencil makes the wanted values its largest, and so its most accurate.
         metric = self._folded + offset * self._gram
         scales = (np.abs(np.diagonal(metric)) + np.finfo(float).tiny) ** -0.5
-        metric, gram = (matrix * scales * scales[:, None] for matrix in (metric, self._gram))
         null = _RAW_NULL if self._raw else _NULL
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(metric, tol=null, lower=True)
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(
+            _scaled(metric, scales), tol=null, lower=True, overwrite_a=True
+        )
         kept, factor = pivots[:rank] - 1, factor[:rank, :rank]
-        reduced, _ = linalg.lapack.dsygst(gram[np.ix_(kept, kept)], factor, lower=True)
-        inverses, vectors = linalg.eigh(-reduced, lower=True, driver="evd", check_finite=False)
+        gram = _scaled(-self._gram[np.ix_(kept, kept)], scales[kept])
+        reduced, _ = linalg.lapack.dsygst(gram, factor, lower=True, overwrite_a=True)
+        inverses, vectors = linalg.eigh(reduced, driver="evd", overwrite_a=True, check_finite=False)
         inverses = -inverses[inverses < _NULL * inverses[0]]
         squares = 1 / inverses - offset
         # Levels at σ ± d are mixed unless both are kept, so cut at a clear gap.

@@ -18,6 +18,7 @@ from slepc_mbl.solvers.sizing import (
 
 _MINRES_VECTORS = 11  # nine of its own, the solution and the preconditioner
 _FUSED_VECTORS = 6
+_SMALL_MATRICES = 6  # with a row and a column for each vector of the basis
 _FACTOR_BYTES_PER_ENTRY = 0.3  # of the dense matrix; about what sparse LDLᵀ takes at L = 18 to 20
 _FACTOR_FLOPS_PER_ENTRY = 1150  # of the dense matrix too, by MUMPS at L = 16 and 18
 _ROWS_FOR_ONE_MINRES_ROW = 3  # a lone vector fills no register, and MINRES has its own passes
@@ -34,7 +35,7 @@ def largest_dense(nev: int) -> int:
 
 
 def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
-    matrix = 0.0
+    small, matrix = 8 * _SMALL_MATRICES * basis_size(size.dimension, request) ** 2, 0.0
     if request.mat_type == "aij":
         factor = request.factorizes * _FACTOR_BYTES_PER_ENTRY * size.dimension / 8
         matrix = (8 * (size.entries_in_a_row + 1) + factor) * held.vector
@@ -42,8 +43,8 @@ def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
     if request.device != "cpu":
         # PETSc gives every CUDA vector that spans several ranks a pinned copy on the host.
         basis = (request.basis_memory == "device") * basis_size(size.dimension, request)
-        return Memory(matrix + (held.ranks > 1) * (minres + basis * held.vector), minres)
-    return Memory(matrix + minres + (held.ranks == 1) * _FUSED_VECTORS * held.vector, 0.0)
+        return Memory(small + matrix + (held.ranks > 1) * (minres + basis * held.vector), minres)
+    return Memory(small + matrix + minres + (held.ranks == 1) * _FUSED_VECTORS * held.vector, 0.0)
 
 
 def forecast(
