@@ -26,7 +26,7 @@ class Band(NamedTuple):
     high: float
     skirt: float
     levels: float
-    density: float  # levels for each unit of angle, as the average level in the band sees it
+    density: float  # levels for each unit of angle: as the average level sees it, or a denser end
     reach: float  # the distance in energy from the target within which the wanted levels lie
     slope: float  # energy for each unit of angle
     multiplet: bool = False  # it holds far more than `levels`, in the hope that they are degenerate
@@ -89,10 +89,15 @@ def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -
     margin = min(float(np.interp(wanted + spare, held(low - widths, high + widths), widths)), 1.0)
     # A spike of degenerate levels would shrink the band, and lengthen the filter, without end.
     margin = max(margin, 0.1 / len(moments))
+    # An error in the reach moves both ends by one energy, which is a wider angle near an edge.
+    farther = reach + margin / 2 * spectrum.radius * np.sin([low, high]).max()
+    low = min(low, spectrum.angle(sigma + farther) + margin / 2)
+    high = max(high, spectrum.angle(sigma - farther) - margin / 2)
 
     grid = np.linspace(max(0, low - margin), min(np.pi, high + margin), 65)
     cells = held(grid[:-1], grid[1:]) + 1e-3
-    density = (cells @ cells) / cells.sum() / (grid[1] - grid[0])
+    at_ends = np.interp([low, high], grid[:-1] / 2 + grid[1:] / 2, cells)
+    density = max((cells @ cells) / cells.sum(), *at_ends) / (grid[1] - grid[0])
     # The inner part of a skirt still passes levels well, so the box can be inside the window.
     inset = min((high - low) / 2, 0.4 * margin)
     slope = spectrum.radius * max(np.sin((high + low) / 2), (high - low) / 2 + margin)
