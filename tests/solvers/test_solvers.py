@@ -241,9 +241,7 @@ def test_the_unit_of_energy_does_not_matter(solver, unit, tol, petsc_options):
     assert sample.e_max / unit == pytest.approx(oracle.levels()[-1])
 
 
-@pytest.mark.parametrize(
-    ("L", "nev", "epsilon"), [(13, 400, 0.2), slow(14, 1000, 0.2), slow(16, 1000, 0.15)]
-)
+@pytest.mark.parametrize(("L", "nev", "epsilon"), [(14, 1000, 0.2), slow(16, 1000, 0.15)])
 def test_many_pairs_on_a_steep_density_stay_within_the_planned_basis(monkeypatch, L, nev, epsilon):
     bases, run = [], Search.run
 
