@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import python, table
+from benchmarks.harness import python, summary, table
 from benchmarks.samples import TOLERANCES
 from benchmarks.solvers import NAMES, direct_solvers
 
@@ -38,27 +38,27 @@ def stored(settings: Namespace) -> None:
     table("Nanoseconds for each row and product", header, rows())
 
 
-def _beside_direct_solvers(settings: Namespace, names: list[str]) -> None:
-    def rows() -> Iterator[Any]:
-        for model in names:
-            title, sizes = _CASES[model]
-            for size in settings.lengths or sizes:
-                whole = _measure(model, size, "chebyshev")
-                for solver in ("chebyshev", *direct_solvers()):
-                    runs = whole if solver == "chebyshev" else _measure(model, size, solver)
-                    for tol, ours, run in zip(TOLERANCES, whole, runs, strict=True):
-                        same = np.allclose(
-                            run["energies"], ours["energies"], 0, max(tol / 100, 1e-9)
-                        )
-                        yield (
-                            *(title.format(size), NAMES[solver], f"{tol:g}", run["seconds"]),
-                            *(
-                                f"{run['seconds'] / ours['seconds']:.2f}×",
-                                f"{run['peak'] / 1e6:.0f}",
-                            ),
-                            *(f"{run['residual']:.0e}", "yes" if same else "no"),
-                        )
+def _rows_of(model: str, size: int) -> Iterator[Any]:
+    """Ours is the mean of runs before, between and after the peers, since speeds drift."""
+    ours, peers = [_measure(model, size, "chebyshev")], {}
+    for peer in direct_solvers():
+        peers[peer] = _measure(model, size, peer)
+        ours.append(_measure(model, size, "chebyshev"))
+    means = [
+        summary(list(runs)) | {"energies": runs[0]["energies"]} for runs in zip(*ours, strict=True)
+    ]
+    for solver, runs in {"chebyshev": means, **peers}.items():
+        for tol, own, run in zip(TOLERANCES, means, runs, strict=True):
+            same = np.allclose(run["energies"], own["energies"], 0, max(tol / 100, 1e-9))
+            yield (
+                *(_CASES[model][0].format(size), NAMES[solver], f"{tol:g}", run["seconds"]),
+                *(f"{run['seconds'] / own['seconds']:.2f}×", f"{run['peak'] / 1e6:.0f}"),
+                *(f"{run['residual']:.0e}", "yes" if same else "no"),
+            )
 
+
+def _beside_direct_solvers(settings: Namespace, names: list[str]) -> None:
+    cases = ((model, size) for model in names for size in settings.lengths or _CASES[model][1])
     header = (
         "Model",
         "Solver",
@@ -69,7 +69,7 @@ def _beside_direct_solvers(settings: Namespace, names: list[str]) -> None:
         "Residual",
         "Same levels",
     )
-    table("Other models", header, rows())
+    table("Other models", header, (row for case in cases for row in _rows_of(*case)))
 
 
 def models(settings: Namespace) -> None:
