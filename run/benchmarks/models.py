@@ -78,5 +78,5 @@ def models(settings: Namespace) -> None:
 
 
 def ising(settings: Namespace) -> None:
-    """A whole sample of the Ising ring at L = 15 beside direct solvers (8 min)."""
+    """A whole sample of the Ising ring at L = 15 beside direct solvers (5 min)."""
     _beside_direct_solvers(settings, ["ising"])
