@@ -256,7 +256,5 @@ def test_many_pairs_on_a_steep_density_stay_within_the_planned_basis(monkeypatch
     assert len(bases) == 1
     assert bases[0] + nev <= schemes.basis_size(chain.dimension, Request(nev=nev, tol=1e-5))
     if L < 16:
-        levels = np.linalg.eigvalsh(Oracle.of(chain).sparse.toarray())
-        target = levels[0] + epsilon * np.ptp(levels)
-        nearest = np.sort(levels[np.argsort(np.abs(levels - target))[:nev]])
-        np.testing.assert_allclose(sample.energies, nearest, rtol=0, atol=1e-9)
+        levels = Oracle.of(chain).levels()
+        assert_nearest_levels(sample.energies, levels, levels[0] + epsilon * np.ptp(levels), nev)
