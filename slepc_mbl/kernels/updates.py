@@ -30,7 +30,7 @@ class StepKernel(NamedTuple):
     """For arrays on the CPU."""
 
     step: Callable[..., None]  # (x, halo, out, extra, *Step)
-    # The same with the weights of further steps, in which x and out change places.
+    # The same for steps that subtract, with the weights of further ones; x and out change places.
     steps: Callable[..., None] | None = None
     rows_at_once: int = 400_000  # about four milliseconds, after which rank 0 serves the others
 
@@ -40,8 +40,8 @@ class Coefficients(NamedTuple):
 
     scale: Any
     mass: Any
-    mass_bend: Any = 0.0  # the mass grows by this times the squared lag
-    extra_mass: Any = 0.0  # 0 without the extra state
+    mass_bend: Any = 0.0  # the mass grows by this times the squared detuning
+    extra_mass: Any = 0.0  # the extra state's part of the mass; 0 without that state
     extra_lag: Any = 0.0
 
 
@@ -63,47 +63,39 @@ Complex = tuple[Any, Any]
 
 
 @register_jitable
-def _add_product(total: Complex, left: Complex, right: Complex) -> Complex:
-    return (
-        total[0] + left[0] * right[0] - left[1] * right[1],
-        total[1] + left[0] * right[1] + left[1] * right[0],
-    )
-
-
-@register_jitable
 def _force(own: Complex, flips: Complex, detuning: Any) -> Complex:
     return flips[0] + detuning * own[0], flips[1] + detuning * own[1]
 
 
 @register_jitable
+def _change(force: Complex, along: Any, across: Any) -> Complex:
+    """−2 force / (along − i across). The slow division runs beside the product."""
+    weight = -2.0 / (along * along + across * across)
+    return (
+        weight * (along * force[0] - across * force[1]),
+        weight * (along * force[1] + across * force[0]),
+    )
+
+
+@register_jitable
 def plain_update(own: Complex, flips: Complex, detuning: Any, row: Coefficients) -> Complex:
-    weight = -2.0 / (detuning * detuning + row.mass * row.mass)
-    return _add_product(own, (detuning * weight, row.mass * weight), _force(own, flips, detuning))
+    change = _change(_force(own, flips, detuning), detuning, row.mass)
+    return own[0] + change[0], own[1] + change[1]
 
 
 @register_jitable
 def update_with_extra(
     own: Complex, extra: Complex, flips: Complex, detuning: Any, row: Coefficients
 ) -> tuple[Complex, Complex]:
-    lag = row.extra_lag * detuning
-    square = lag * lag
-    slowing = square + 1.0
-    # The denominator, times `slowing`. One division then serves both it and the response.
-    along = detuning * slowing - row.extra_mass * lag
-    across = (row.mass + row.mass_bend * square) * slowing + row.extra_mass
-    size = along * along + across * across
-    inverse = 1.0 / (size * slowing)
-    damped, weight = inverse * size, inverse * slowing * slowing * -2.0
-    turned = lag * damped
-    felt = row.extra_mass * turned, row.extra_mass * damped
-    force = _add_product(_force(own, flips, detuning), felt, extra)
-    along, across = along * weight, across * weight
-    change = along * force[0] - across * force[1], along * force[1] + across * force[0]
-    driven = change[0] - extra[0] * 2.0, change[1] - extra[1] * 2.0
+    """`extra` is m (v − a). The fraction for a′ is expanded by 1/q, and v′ then follows from a′."""
+    force, lag = _force(own, flips, detuning), row.extra_lag * detuning
+    mass = row.mass + row.mass_bend * (detuning * detuning)
+    felt = force[0] - (lag * force[1] + extra[1]), force[1] + (lag * force[0] + extra[0])
+    change = _change(felt, detuning + (mass - row.extra_mass) * lag, mass - detuning * lag)
     return (
         (own[0] + change[0], own[1] + change[1]),
         (
-            extra[0] - change[0] + damped * driven[0] + turned * driven[1],
-            extra[1] - change[1] + damped * driven[1] - turned * driven[0],
+            extra[0] + force[1] * 2.0 - mass * change[0] + detuning * change[1],
+            extra[1] - force[0] * 2.0 - mass * change[1] - detuning * change[0],
         ),
     )

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from slepc_mbl.kernels.updates import Step
+from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.parallel.blocks import Block, Blocks
 from slepc_mbl.solvers.problem import Spectrum
 
@@ -60,3 +60,10 @@ class BandFilter:
     def apply(self, blocks: Blocks) -> Block:
         self.advance(blocks, 0, self.degree)
         return self.finish(blocks)
+
+    def apply_to(self, blocks: Blocks, vectors: np.ndarray, chosen: np.ndarray) -> None:
+        """In place, to those of the host vectors."""
+        for first in range(0, len(chosen), LANES):
+            some = chosen[first : first + LANES]
+            blocks.load(blocks.work[0], vectors[some])
+            vectors[some] = blocks.unload(self.apply(blocks))[: len(some)]

@@ -92,16 +92,12 @@ def _polish_goal(problem: Problem) -> float:
 
 
 def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
-    blocks, vectors = problem.host_blocks, pairs.vectors
     low, high = problem.spectrum.angle(pairs.energies[[-1, 0]])
     skirt = min(max(50 / problem.layout.dimension, 0.01), 0.1)  # short beside the solve itself
     band_filter = BandFilter(problem.spectrum, low, high, skirt, _POLISH_DAMPING)
     rough = np.flatnonzero(pairs.residuals > _polish_goal(problem) / 10)
-    for first in range(0, len(rough), LANES):
-        some = rough[first : first + LANES]
-        blocks.load(blocks.work[0], vectors[some])
-        vectors[some] = blocks.unload(band_filter.apply(blocks))[: len(some)]
-    return rayleigh_ritz(problem, vectors)
+    band_filter.apply_to(problem.host_blocks, pairs.vectors, rough)
+    return rayleigh_ritz(problem, pairs.vectors)
 
 
 def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:

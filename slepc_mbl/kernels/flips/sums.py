@@ -5,7 +5,7 @@ Flips of the lowest sites permute a line, and entries may depend on those sites 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -68,29 +68,40 @@ def _cases(builder: Any, word: Any, count: int) -> Iterator[int]:
 
 
 def line_sums(
-    registers: Registers, matrix: list[Any], x: Any
+    registers: Registers,
+    matrix: list[Any],
+    x: Any,
+    begin: Callable[[Any, int], Register] | None = None,
+    bare: bool = False,
 ) -> Iterator[tuple[Any, list[Register]]]:
-    """Emits the loop. It yields the first line's offset in bytes, and the sums."""
+    """Emits the loop. It yields the first line's offset in bytes, and the sums.
+
+    A sum may `begin` with a value, given that offset and the entries from there to its line. If it
+    is `bare`, the flips that need no jump have the entry 1.
+    """
     builder, width, lines = registers.builder, registers.width, _lines()
     (flips, values, plain, terms, size), lowest = matrix, _lowest_flips(width)
 
-    def add(totals: list[Total], source: Any, term: Any, near: int) -> None:
+    def add(total: Total, line: int, source: Any, term: Any, near: int, bare: bool) -> None:
+        others = registers.load(source, (line * width ^ near) & -width)
+        others = others.shuffled([row ^ near % width for row in range(width)])
         entries = registers.load(moved(builder, values, term, CACHE_LINE))
-        picks = [row ^ near % width for row in range(width)]
-        for line, total in enumerate(totals):
-            others = registers.load(source, (line * width ^ near) & -width)
-            total.add(entries * others.shuffled(picks))
+        total.add(others if bare else entries * others)
 
     with cgutils.for_range(builder, builder.udiv(size, INT(lines * width))) as loop:
         first = builder.mul(loop.index, INT(lines * CACHE_LINE))
         totals, own = [Total(registers) for _ in range(lines)], builder.add(x, first)
-        for number, near in enumerate(lowest):
-            add(totals, own, number, near)
+        for line, total in enumerate(totals):  # line by line, or registers would run out
+            if begin:
+                total.set(begin(first, line * width))
+            for number, near in enumerate(lowest):
+                add(total, line, own, number, near, bare)
         for start, stop, cases in ((INT(len(lowest)), plain, 1), (plain, terms, lines * width)):
             with cgutils.for_range(builder, stop, start) as term:
                 flip = integer_at(builder, flips, term.index)
                 far = builder.mul(builder.and_(flip, INT(-lines * width)), INT(registers.itemsize))
                 source = opaque(builder, builder.add(x, builder.xor(first, far)))
                 for near in _cases(builder, flip, cases):
-                    add(totals, source, term.index, near)
+                    for line, total in enumerate(totals):
+                        add(total, line, source, term.index, near, bare and cases == 1)
         yield first, [total.get() for total in totals]

@@ -21,6 +21,7 @@ from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.recurrence import (
+    LOOSE_GUARD_LEVELS,
     MANY_PAIRS,
     SchemeInputs,
     steps_between_pauses,
@@ -41,8 +42,8 @@ _RISK = 1.15  # for restarts and the model's own error, so that a close call goe
 
 _SUM_TIME = 0.3  # of adding a state to its sums, relative to a Chebyshev product
 _SNAPSHOT_ROWS = 30_000  # a snapshot's calls from Python take as long as this many rows do
-# Over consecutive steps, by the number of copies. Half 1 at a time is the mean of its values around
-# it. Two copies also have the modes of D − T, which change sign each step and cancel here.
+# Over consecutive steps, by the number of bent halves. With one, half 1 at a time is the mean of its
+# values around it. With two, both weigh alike, and any modes of D − T cancel as they change sign.
 _JOINING_WEIGHTS = {1: [0.5, 1, 0.5], 2: [math.comb(8, k) / 256 for k in range(9)]}
 
 
@@ -57,26 +58,32 @@ class LeapfrogSettings(NamedTuple):
     waves: int = 1  # at least
     copies: int = 1  # of each row: 2 where the matrix is not bipartite
     centre: float = 0.0  # of the hopping's levels; it is moved into the diagonal
+    smoothing: int = 0  # the degree of the polynomial that cleans the vectors of the window
+
+
+def _bent_halves(extra_share: float, copies: int) -> int:
+    """Those that make up for the error. Both leave less of it, but an extra state is dear.
+
+    Two copies must be alike in any case, or they would mix in the modes of D − T.
+    """
+    return copies if extra_share else 2
 
 
 def coefficients(settings: LeapfrogSettings) -> tuple[Coefficients, Coefficients]:
-    """For each half. They are bent so that the error changes sign inside the window.
-
-    Half 0 alone makes up for the error, unless both hold every row. Then they must be alike, or
-    they would mix in the modes of D − T.
-    """
+    """For each half. They are bent so that the error changes sign inside the window."""
     tau, kappa, edge = settings.step, settings.extra_share, (settings.reach * settings.step) ** 2
-    plain, copies = Coefficients(scale=2.0, mass=2 / tau), settings.copies
-    bent = plain._replace(scale=2 + edge / copies)
+    plain, halves = Coefficients(scale=2.0, mass=2 / tau), _bent_halves(kappa, settings.copies)
+    bent = plain._replace(scale=2 + edge / 2)
     if kappa:
+        lag = tau / (2 * kappa * halves)
         bent = Coefficients(
             scale=2.0,
-            mass=2 * (1 - kappa + 0.75 * edge * (copies == 1)) / tau,
-            mass_bend=-1.5 * edge * kappa / tau,
+            mass=2 * (1 + 0.75 * edge * (halves == 1)) / tau,
+            mass_bend=-0.75 * edge * lag / halves,
             extra_mass=2 * kappa / tau,
-            extra_lag=tau / (2 * kappa * copies),
+            extra_lag=lag,
         )
-    return bent, plain if copies == 1 else bent
+    return bent, plain if halves == 1 else bent
 
 
 def _low_pass(half_length: int, box: float, damping: float) -> np.ndarray:
@@ -103,7 +110,7 @@ def _filter_stages(box: float, edge: float, damping: float) -> list[tuple[np.nda
     ]
 
 
-def _snapshot_window(times: int, copies: int) -> tuple[np.ndarray, np.ndarray]:
+def _snapshot_window(times: int, bent_halves: int) -> tuple[np.ndarray, np.ndarray]:
     """Its weights by time, and by step.
 
     A long one sums only every other time. That aliases phases near π, where it is made to vanish
@@ -114,7 +121,7 @@ def _snapshot_window(times: int, copies: int) -> tuple[np.ndarray, np.ndarray]:
         sparse = np.kron(np.kaiser(times // 2, _WINDOW_DAMPING), [1, 0])[:-1]
         window, summed = np.convolve(sparse, [1, 4, 6, 4, 1]), [2, 2, 0, 0]
     window /= window.sum()
-    by_step = np.convolve(np.kron(window, [1, 0])[:-1], _JOINING_WEIGHTS[copies])
+    by_step = np.convolve(np.kron(window, [1, 0])[:-1], _JOINING_WEIGHTS[bent_halves])
     return window, by_step * np.resize(summed, len(by_step))
 
 
@@ -123,6 +130,7 @@ class Leapfrog:
         self, problem: Problem, band: Band, settings: LeapfrogSettings, starts: int
     ) -> None:
         self._problem, self._step, self.noise = problem, settings.step, settings.noise
+        self.smoothing = settings.smoothing
         shift, self._copies = problem.sigma - settings.centre, settings.copies
         step = WaveStep(shift, coefficients(settings), settings.dtype, settings.centre)
         self._waves = problem.device.waves(
@@ -136,8 +144,9 @@ class Leapfrog:
         edge = box + 2 * self._step * band.slope * band.skirt
         self._stages = _filter_stages(box, edge, settings.damping)
         self._stride = max(1, int(band.stride(_STRIDE_STRETCH) / (2 * self._step * band.slope)))
-        times = min(settings.window, self._stride)
-        self._window, self._snapshot_weights = _snapshot_window(times, self._copies)
+        self._window, self._snapshot_weights = _snapshot_window(
+            min(settings.window, self._stride), _bent_halves(settings.extra_share, self._copies)
+        )
         self._vectors = self._partial = np.empty((0, problem.layout.rows))
         self._at_once = steps_between_pauses(problem, self.starts * self._copies)
         self._filtering, self._stage = False, len(self._stages)  # the filter's stage
@@ -293,12 +302,10 @@ def _detuning_moments(inputs: SchemeInputs) -> tuple[float, float]:
 def _truncation_error(inputs: SchemeInputs, share: float, reach: float, step: float) -> float:
     """The residual that a finite step leaves."""
     second, fourth = _detuning_moments(inputs)
-    copies = 2 - inputs.statistics.bipartite
-    # With one copy, half of the weight is on rows that err. With two, all rows err half as much.
     if not share:
-        return _MARGIN * (reach * step) ** 2 / 2 * math.sqrt(second / (2 * copies))
+        return _MARGIN * (reach * step) ** 2 / 4 * math.sqrt(second)
     from_diagonal = (step**2 / share) ** 2 * fourth
-    spread = (1 + from_diagonal) / 2 if copies == 1 else from_diagonal / 16
+    spread = (1 + from_diagonal) / 2 if inputs.statistics.bipartite else from_diagonal / 16
     return _MARGIN * reach**3 * step**2 / 4 * math.sqrt(spread)
 
 
@@ -311,15 +318,31 @@ def _longest_step(inputs: SchemeInputs, share: float, reach: float, half_width: 
     return step
 
 
+def _smoothing(inputs: SchemeInputs, excess: float, budget: float) -> tuple[int, float]:
+    """The degree that removes that excess of error, if the products allow; and the share it leaves.
+
+    The error spreads over energies as the hopping does, and the filter passes a width 1 / degree.
+    """
+    idle = inputs.slope / math.sqrt(inputs.statistics.hopping_variance)
+    degree = min(max(excess**2, 2) * idle, budget / _vectors(inputs))
+    if excess <= 1 or degree < 2 * idle:
+        return 0, 1.0
+    return math.ceil(degree), math.sqrt(idle / math.ceil(degree))
+
+
+def _vectors(inputs: SchemeInputs) -> int:
+    return inputs.nev + LOOSE_GUARD_LEVELS
+
+
 def _step_time(inputs: SchemeInputs, precision: Precision, extra_states: int) -> float:
     """Relative to a Chebyshev product. The rates are those of `run/benchmark kernels`."""
     wide = register_bytes() == 64
     if not inputs.statistics.matrix_free:
-        return precision.stored_step_time * (1 + (0.13 if wide else 0.27) * extra_states)
+        return precision.stored_step_time * (1 + (0.13 if wide else 0.15) * extra_states)
     # Short chains and short segments leave panels and registers partly empty.
     width = register_bytes() // precision.dtype.itemsize
     empty = (1 + 340 * width / inputs.dimension) * (1 + width / 2 / inputs.statistics.segment_rows)
-    by_registers = 1 + 0.28 * extra_states if wide else 1.3 * (1 + 0.37 * extra_states)
+    by_registers = 1 + 0.28 * extra_states if wide else 1.3 * (1 + 0.21 * extra_states)
     return precision.step_time * by_registers * empty
 
 
@@ -345,8 +368,13 @@ def predict(
     step = min(stable, _longest_step(inputs, share, reach, half_width))
     allowed = math.sqrt(limit**2 - 2 * rounding**2)
     order = 4 if share and copies == 2 else 2
-    step *= min(1.0, allowed / _truncation_error(inputs, share, reach, step)) ** (1 / order)
-    error = math.hypot(_truncation_error(inputs, share, reach, step), rounding)
+    product_time = copies * _step_time(inputs, precision, copies * bool(share))
+    # At this budget, a longer filter would gain no more than a shorter step.
+    budget = product_time * math.pi * inputs.density / step / (2 * order)
+    excess = _truncation_error(inputs, share, reach, step) / allowed
+    smoothing, left = _smoothing(inputs, excess, budget)
+    step /= max(1.0, excess * left) ** (1 / order)
+    error = math.hypot(left * _truncation_error(inputs, share, reach, step), rounding)
 
     resolution = inputs.density / step  # steps in which neighbouring levels drift a radian apart
     sampling, snapshots = 1.2 * math.pi * resolution, 2 * inputs.density * half_width
@@ -365,12 +393,12 @@ def predict(
     starts = 2 * waves
     products = sampling + starts * damping / (0.7 * spare) * resolution
     sums = snapshots * (window + 1) + 6 * starts * damping * math.sqrt(resolution / spare)
-    cost = products * _step_time(inputs, precision, copies * bool(share))
-    cost += _SUM_TIME * sums + snapshots * _SNAPSHOT_ROWS / n
-    cost *= _RISK * copies
+    cost = products * product_time + copies * (_SUM_TIME * sums + snapshots * _SNAPSHOT_ROWS / n)
+    cost = _RISK * (cost + smoothing * _vectors(inputs))
     words = ["leapfrog", "extra state" if share else "", "shorter step" if step < stable else ""]
     name = ", ".join(filter(None, [*words, precision.word]))
     settings = LeapfrogSettings(
-        step, share, precision.dtype, reach, damping, window, noise, waves, copies, (low + high) / 2
+        *(step, share, precision.dtype, reach, damping, window, noise),
+        *(waves, copies, (low + high) / 2, smoothing),
     )
     return LeapfrogScheme(name, cost, error, settings)

@@ -17,6 +17,7 @@ from slepc_mbl.solvers.problem import Problem
 _ROWS_BETWEEN_PAUSES = 50_000_000  # times products: a tenth of a second, so a signal is soon heeded
 _LARGE = 100_000  # rows, from which memory counts for more than time
 MANY_PAIRS = 200  # among so many, some are so close or so faint that they magnify any noise
+LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
 LOOSE = 1e-7  # the least tolerance that needs no long filter
 
 
@@ -56,6 +57,10 @@ class Recurrence(Protocol):
     @property
     def noise(self) -> float:
         """The part of a snapshot that lies outside the band, roughly."""
+
+    @property
+    def smoothing(self) -> int:
+        """The degree of the filter in H that vectors made from its snapshots need, or 0."""
 
     def filter_into_band(self, pause: Callable[[], None]) -> None:
         """Start anew, from random vectors. During a `pause`, `state` may be called."""

@@ -18,9 +18,10 @@ from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.block.band import Band, most_snapshots
-from slepc_mbl.solvers.block.recurrence import MANY_PAIRS, Recurrence
+from slepc_mbl.solvers.block.recurrence import LOOSE_GUARD_LEVELS, MANY_PAIRS, Recurrence
 from slepc_mbl.solvers.block.search_space import SearchSpace
 from slepc_mbl.solvers.checkpoints import Checkpoint
+from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import distances, keep_nearest, level_errors, polish, rayleigh_ritz
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
@@ -37,7 +38,6 @@ _NOISY_PROGRESS = 1.2  # noise falls slowly, but a new round would cost as much 
 _POLISHABLE = 1e-9  # of the spectrum's radius
 _FAINT = 1e-3  # of the half-width: a smaller residual is noise, not a mix of unresolved levels
 _UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its width
-_LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
 _CLEAR_GAP = 10  # times the levels' errors, which also bounds the mixing of their vectors
 
 _BLOWN_UP = 1e6  # a snapshot's squared norm, over that of a random vector
@@ -65,7 +65,7 @@ class Search:
         self._batch = 2 * LANES * max(1, round(band.levels / 400))
         self._space = SearchSpace(problem, columns, 6 * self._batch, recurrence.noise)
         self._polishable = _POLISHABLE * problem.spectrum.radius
-        self._guards = _LOOSE_GUARD_LEVELS if goal > self._polishable else GUARD_LEVELS
+        self._guards = LOOSE_GUARD_LEVELS if goal > self._polishable else GUARD_LEVELS
         self._max_it = PETSc.Options().getInt("eps_max_it", _DEFAULT_MAX_IT)
         self._extensions = 0
         self._starts = 0
@@ -188,7 +188,12 @@ class Search:
         return self._space.settle()
 
     def _pairs(self, vectors: np.ndarray) -> Eigenpairs:
-        problem, pairs = self._problem, rayleigh_ritz(self._problem, vectors)
+        problem = self._problem
+        if degree := self._recurrence.smoothing:
+            angle = float(problem.spectrum.angle(problem.sigma))
+            smoother = BandFilter(problem.spectrum, angle, angle, 1 / degree, damping=1.0)
+            smoother.apply_to(problem.device_blocks, vectors, np.arange(len(vectors)))
+        pairs = rayleigh_ritz(problem, vectors)
         faint = max(_FAINT * self._band.half_width, self._goal)
         known = np.abs(pairs.energies - problem.sigma)[pairs.residuals < 10 * faint]
         self._seen = pairs._replace(known_reach=known.max(initial=0.0))
