@@ -145,11 +145,8 @@ class Problem:
         self.spectrum = spectrum
         scaled = spectrum.e_min + self.request.epsilon * (spectrum.e_max - spectrum.e_min)
         self.target = self.request.target_energy(scaled, self.statistics.mean)
-
-    @property
-    def sigma(self) -> float:
-        """The point of the spectrum's range nearest the target; the same levels are nearest it."""
-        return float(self.spectrum.clamp(self.target))
+        # The same levels are nearest this point, which lies within the spectrum's range.
+        self.sigma = float(spectrum.clamp(self.target))
 
     @property
     def tie(self) -> float:

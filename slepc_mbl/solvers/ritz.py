@@ -13,15 +13,17 @@ from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
-_DEPENDENT = 1e-6  # of the Gram matrix's largest eigenvalue
+_DEPENDENT = 1e-6  # of the largest squared norm
+_CACHED_ENTRIES = 1 << 17
 _POLISH_DAMPING = 8.0
 
 
 def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     squares = np.empty(len(vectors))
     for some, products in problem.host_blocks.products(vectors, 0.0):
-        errors = energies[some, None] * vectors[some]
-        errors -= products
+        errors = np.empty(products.shape)
+        copy_vectors(products, errors)
+        errors -= energies[some, None] * vectors[some]
         squares[some] = np.einsum("ij,ij->i", errors, errors)
     # Below the last digit of E, H·ψ and E·ψ may round to the same number and feign exactness.
     return np.hypot(np.sqrt(problem.layout.sum(squares)), np.spacing(energies))
@@ -30,7 +32,10 @@ def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) 
 def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     """The lower triangle of V (H − σ) Vᵀ."""
     projected = np.zeros((len(vectors), len(vectors)))
-    width = LANES * max(1, len(vectors) // 32)  # wide enough for BLAS, and small beside V
+    # Wide enough for BLAS, and small beside V or within the cache.
+    width = LANES * max(
+        1, len(vectors) // 32, _CACHED_ENTRIES // (LANES * problem.layout.dimension)
+    )
     for first in range(0, len(vectors), width):
         some = vectors[first : first + width]
         panel = np.empty(some.shape)
@@ -48,11 +53,13 @@ def rayleigh_ritz(problem: Problem, vectors: np.ndarray) -> Eigenpairs:
         raise ConvergenceError("The eigensolver broke down: its vectors are not finite.")
 
     def diagonalize() -> tuple[np.ndarray, np.ndarray]:
-        weights, directions = linalg.eigh(gram, driver="evd")
-        independent = weights > _DEPENDENT * weights[-1]
-        orthonormal = directions[:, independent] / np.sqrt(weights[independent])
+        least = _DEPENDENT * gram.diagonal().max()
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=least, lower=True)
+        orthonormal = np.zeros((len(gram), rank))
+        inverse, _ = linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=True)
+        orthonormal[pivots[:rank] - 1] = inverse.T
         projected = np.tril(lower) + np.tril(lower, -1).T
-        offsets, rotation = linalg.eigh(orthonormal.T @ projected @ orthonormal, driver="evd")
+        offsets, rotation = np.linalg.eigh(orthonormal.T @ projected @ orthonormal)
         return problem.sigma + offsets, orthonormal @ rotation
 
     energies, coefficients = problem.layout.compute_on_root(diagonalize)

@@ -49,6 +49,7 @@ def test_the_matrix_is_that_of_kronecker_products(L, kind, seed):
 def test_steps_by_flips_are_those_of_the_matrix(L, function, steps, adds):
     terms = function(L, 0.8, random := generator_for(0, L, 0.8, steps))
     terms += [("YXY", [0, L - 1, 2], 0.3), ("XZX", [L - 2, 1, 4], 0.2)]
+    terms = [(letters, sites, -0.7 * value) for letters, sites, value in terms]
     operator, matrix = operator_of(Model(L, terms), MPI.COMM_SELF), TermsOracle(L, terms).sparse
     assert isinstance(operator, FlipOperator)
     blocks, vectors = CPU.blocks(operator, Meter(), 3, False), random.normal(size=(3, 4, 2**L))

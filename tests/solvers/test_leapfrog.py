@@ -55,8 +55,9 @@ def test_bent_coefficients_divide_the_largest_error(share, gain):
         turns, modes = np.linalg.eig(step)
         levels = -np.tan(np.angle(turns) / 2) / tau
         inside = (abs(turns) > 0.5) & (abs(levels) < reach)
-        # On B, the mean of the values just before and just after the time of A.
-        vectors = modes[:n, inside] * np.where(in_a[:, None], 1, (1 + 1 / turns[inside]) / 2)
+        # On B, the value at the time of A; or the mean of those just before and just after.
+        back = (1 + 1 / turns[inside]) / 2 if share else turns[inside] ** -0.5
+        vectors = modes[:n, inside] * np.where(in_a[:, None], 1, back)
         errors = matrix @ vectors - vectors * levels[inside]
         return (np.linalg.norm(errors, axis=0) / np.linalg.norm(vectors, axis=0)).max()
 
@@ -155,6 +156,29 @@ def test_leapfrog_reaches_the_default_tolerance():
     numerics.assert_matches_oracle(sample, Oracle.of(chain), 6)
 
 
+@pytest.mark.parametrize("name", ["plain double", "extra double"])
+def test_smoothing_removes_most_of_the_steps_error(name):
+    def without(scheme):
+        assert scheme.settings.smoothing
+        return scheme._replace(settings=scheme.settings._replace(smoothing=0))
+
+    chain, tol = disordered(12), 1e-6 if "plain" in name else 1e-9
+    with forced(name) as tried:
+        smoothed = solve(chain, 6, solver="chebyshev", tol=tol)
+    with forced(name, without):
+        rough = solve(chain, 6, solver="chebyshev", tol=tol)
+    assert len(tried) == 1 and smoothed.residuals.max() < rough.residuals.max() / 2
+    assert_close_to_oracle(smoothed, chain, 6)
+
+
+def test_short_chains_at_strong_disorder_seldom_need_a_second_rayleigh_ritz_step(monkeypatch):
+    steps, step = [], search.rayleigh_ritz
+    monkeypatch.setattr(search, "rayleigh_ritz", lambda *given: steps.append(1) or step(*given))
+    for fields in np.random.default_rng(0).uniform(-6, 6, (30, 12)):
+        solve(Chain(fields), solver="chebyshev", tol=1e-5)
+    assert len(steps) <= 45
+
+
 def test_leapfrog_is_chosen_where_it_pays_and_needs_fewer_products():
     chain = disordered(16, 5)
     tight, loose = (solve(chain, solver="chebyshev", tol=tol) for tol in (1e-9, 1e-5))
@@ -230,11 +254,11 @@ def test_the_plan_the_summary_and_the_file_name_the_scheme():
 
 
 @pytest.mark.parametrize("times", [12, 31, 32, 33, 100, 301])
-@pytest.mark.parametrize("copies", [1, 2])
-def test_a_snapshot_weighs_the_halves_of_a_mode_as_an_eigenvector_needs(times, copies):
-    """With one copy, half 1 is the mean of its values a step before and a step after."""
-    _, weights = leapfrog._snapshot_window(times, copies)
+@pytest.mark.parametrize("bent", [1, 2])
+def test_a_snapshot_weighs_the_halves_of_a_mode_as_an_eigenvector_needs(times, bent):
+    """With one bent half, the other is the mean of its values a step before and a step after."""
+    _, weights = leapfrog._snapshot_window(times, bent)
     for angle in (0.0, 1e-3, 5e-3):
         turned = weights * np.exp(1j * angle * np.arange(len(weights)))
         ratio = turned[::2].sum() / turned[1::2].sum()
-        assert abs(ratio - (np.cos(angle) if copies == 1 else 1)) < 1e-14 + 3 * angle**4
+        assert abs(ratio - (np.cos(angle) if bent == 1 else 1)) < 1e-14 + 3 * angle**4

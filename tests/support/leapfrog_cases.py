@@ -28,7 +28,7 @@ def expected_steps(oracle, start, share, times, reach=0.0, centre=0.0):
     if share:
         mu += 0.75 * t0**2 * (1 / STEP * (copies == 1) - STEP * d**2 / (copies**2 * share))
     else:
-        bent_d = d * (1 + t0**2 / (2 * copies))
+        bent_d = d * (1 + t0**2 / 4)
 
     def hop(vector):
         return oracle.sparse @ vector - (oracle.sparse.diagonal() + centre) * vector
@@ -41,7 +41,7 @@ def expected_steps(oracle, start, share, times, reach=0.0, centre=0.0):
     a, b, v, w = start[0], start[-1], start[0], start[-1]
     for _ in range(times):
         a, v = update(a, v, b)
-        if copies == 2:
+        if copies == 2 or not share:
             b, w = update(b, w, a)
         else:
             b = -2 * (hop(a) + 1j * b / STEP) / (d - 1j / STEP) - b

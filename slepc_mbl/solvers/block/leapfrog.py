@@ -41,9 +41,9 @@ _DOUBLE_WINDOW = 12  # it removes the filter's distant leaks, which weigh most i
 _RISK = 1.15  # for restarts and the model's own error, so that a close call goes to Chebyshev
 
 _SUM_TIME = 0.3  # of adding a state to its sums, relative to a Chebyshev product
-_SNAPSHOT_ROWS = 30_000  # a snapshot's calls from Python take as long as this many rows do
-# Over consecutive steps, by the number of bent halves. With one, half 1 at a time is the mean of its
-# values around it. With two, both weigh alike, and any modes of D − T cancel as they change sign.
+_SNAPSHOT_ROWS = 80_000  # a snapshot's calls from Python take as long as this many rows do
+# Over consecutive steps, by the number of bent halves. With one, half 1 at a time is the mean of
+# its values around it. With two, they weigh alike, and any modes of D − T cancel: they change sign.
 _JOINING_WEIGHTS = {1: [0.5, 1, 0.5], 2: [math.comb(8, k) / 256 for k in range(9)]}
 
 

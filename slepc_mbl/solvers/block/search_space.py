@@ -30,7 +30,7 @@ _PANEL_FOR_ONE_PASS = 48  # more snapshots than this are too dependent
 _PROBES = 2 * LANES  # they give a residual to about a quarter
 _NULL = 1e-14  # eigenvalues of a Gram matrix of unit vectors are rounding below this
 _LEAST_RAW_NOISE = 5e-7  # its square is well above that
-_RAW_NULL = 1e-12
+_RAW_NULL = 1e-13  # raw snapshots overlap so much that they round more
 
 
 def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ def _orthonormalizer(
 
 
 def _novelty(gram: np.ndarray, new: range) -> float:
-    shifted = gram + _RAW_NULL * np.eye(len(gram))
+    shifted = gram + 10 * _RAW_NULL * np.eye(len(gram))  # without pivots, rounding grows
     factor, failed = linalg.lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)
     return 0.0 if failed else float(np.linalg.norm(factor[new.start :, new.start :]))
 
