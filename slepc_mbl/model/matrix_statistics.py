@@ -30,6 +30,11 @@ class MatrixStatistics(NamedTuple):
     def hopping_norm(self) -> float:
         return max(map(abs, self.hopping_range))
 
+    @property
+    def copies(self) -> int:
+        """Of each row, in the leapfrog's state."""
+        return 2 - self.bipartite
+
 
 def _hopping_range(chain: Chain, ups: int) -> tuple[float, float]:
     """T alone describes free fermions, whose boundary on a ring depends on their number."""

@@ -112,7 +112,7 @@ class ChainOperator(Operator):
         reads = [((sources + moves)[some], (places + moves)[some]) for some in read]
         own = np.arange(self.layout.rows)
         own += segments.describe(self.layout.first_row + own)[0]
-        return CudaLeapfrog(count, 2 - bipartite, plans, reads, own)
+        return CudaLeapfrog(count, self.statistics.copies, plans, reads, own)
 
 
 def _sparse_zeros(size: int, dtype: np.dtype) -> np.ndarray:
@@ -150,7 +150,7 @@ class _ChainWaves(HostWaves):
         places = halves.places()
         between = (places >= halves.half_entries) * (second.start - first.stop)
         super().__init__(
-            layout, meter, states, spans, places - first.start - between, 2 - bipartite
+            layout, meter, states, spans, places - first.start - between, operator.statistics.copies
         )
 
     def _step(self, state: np.ndarray, sums: np.ndarray, first: int, weights: np.ndarray) -> None:

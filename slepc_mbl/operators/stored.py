@@ -163,7 +163,7 @@ class StoredOperator(Operator):
     def cuda_waves(self, step: WaveStep, count: int) -> CudaLeapfrog:
         from slepc_mbl.kernels.stored.cuda import plan_leapfrog
 
-        waves, copies = cpu_leapfrog.waves_in_a_row(step.dtype), 2 - self.statistics.bipartite
+        waves, copies = cpu_leapfrog.waves_in_a_row(step.dtype), self.statistics.copies
         assert count <= waves
         tables, (sources, places) = self.tables(), self.halo()[1]
         plans = [
@@ -203,7 +203,7 @@ class _StoredWaves(HostWaves):
     def __init__(
         self, operator: StoredOperator, members: list[np.ndarray], meter: Meter, step: WaveStep
     ) -> None:
-        layout, copies = operator.layout, 2 - operator.statistics.bipartite
+        layout, copies = operator.layout, operator.statistics.copies
         lanes = 2 * cpu_leapfrog.waves_in_a_row(step.dtype)
         first = _read_by(operator, *members)
         reading = first, first if copies == 2 else _read_by(operator, *members[::-1])

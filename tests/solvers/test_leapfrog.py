@@ -15,6 +15,7 @@ from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
 from slepc_mbl.solvers.block import leapfrog, search
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
+from slepc_mbl.solvers.block.recurrence import SchemeInputs
 from slepc_mbl.solvers.block.search_space import SearchSpace
 
 pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
@@ -169,6 +170,18 @@ def test_smoothing_removes_most_of_the_steps_error(name):
         rough = solve(chain, 6, solver="chebyshev", tol=tol)
     assert len(tried) == 1 and smoothed.residuals.max() < rough.residuals.max() / 2
     assert_close_to_oracle(smoothed, chain, 6)
+
+
+@given(st.floats(-1, 1.3), st.floats(2, 5), st.sampled_from([1e-5, 1e-7, 1e-9]), st.floats(0.3, 20))
+def test_smoothing_cuts_no_level_of_the_band_and_hides_no_large_error(edge, levels, limit, h):
+    statistics, density = statistics_of(Chain(h * np.cos(np.arange(18)))), 10**levels
+    reach = 53 / (2 * density)
+    inputs = SchemeInputs(statistics, 48620, 50, 250, 0.0, density, reach, 10**edge + reach)
+    for scheme in leapfrog.LeapfrogScheme.offers(inputs, limit):
+        step, share, _, wide, *_, degree = scheme.settings
+        assert scheme.error <= limit * (1 + 1e-9)
+        assert degree <= 1 + inputs.slope / (reach + 125 / density)
+        assert leapfrog._truncation_error(inputs, share, wide, step) < 2.5e-5
 
 
 def test_short_chains_at_strong_disorder_seldom_need_a_second_rayleigh_ritz_step(monkeypatch):

@@ -34,6 +34,7 @@ _LONG_WINDOW = 32  # times; its alias then lies beyond the phases of nearly all 
 _STABLE = 0.99  # of the sharp bound on the step; bending the mass takes up to 0.4%
 _WIDEST_PHASE = 0.25  # λτ at the band's edge; beyond it the phase is far from linear in λ
 _MARGIN = 2.0  # the worst level's residual over the typical one; less would mean more restarts
+_ROUGHEST = 2e-5  # error before smoothing, which lessens a residual far more than an error in S
 _SINGLE_EPSILON = 6e-8
 _SINGLE_DAMPING = 17.0  # the filter then leaks about as much as rounding adds
 _NOISE_GAIN = 200.0  # from a snapshot's noise to a residual; more costs longer windows
@@ -318,20 +319,18 @@ def _longest_step(inputs: SchemeInputs, share: float, reach: float, half_width: 
     return step
 
 
-def _smoothing(inputs: SchemeInputs, excess: float, budget: float) -> tuple[int, float]:
-    """The degree that removes that excess of error, if the products allow; and the share it leaves.
+def _smoothing(
+    inputs: SchemeInputs, error: float, allowed: float, most: float
+) -> tuple[int, float]:
+    """The degree, up to `most`, that brings an error down to the allowed; and the share it leaves.
 
     The error spreads over energies as the hopping does, and the filter passes a width 1 / degree.
     """
     idle = inputs.slope / math.sqrt(inputs.statistics.hopping_variance)
-    degree = min(max(excess**2, 2) * idle, budget / _vectors(inputs))
-    if excess <= 1 or degree < 2 * idle:
+    if error <= allowed or most < 2 * idle:
         return 0, 1.0
-    return math.ceil(degree), math.sqrt(idle / math.ceil(degree))
-
-
-def _vectors(inputs: SchemeInputs) -> int:
-    return inputs.nev + LOOSE_GUARD_LEVELS
+    degree = math.ceil(min(most, idle * max(2, (min(error, _ROUGHEST) / allowed) ** 2)))
+    return degree, math.sqrt(idle / degree)
 
 
 def _step_time(inputs: SchemeInputs, precision: Precision, extra_states: int) -> float:
@@ -363,17 +362,18 @@ def predict(
     half_width = inputs.reach + spare / (2 * inputs.density)
     reach = inputs.reach * (1 + 2 / math.sqrt(inputs.nev + 3))  # as levels fall at random
 
-    copies, (low, high) = 2 - statistics.bipartite, statistics.hopping_range
+    copies, (low, high) = statistics.copies, statistics.hopping_range
     stable = _STABLE * (1 - share) ** (copies / 2) / ((high - low) / 2)
     step = min(stable, _longest_step(inputs, share, reach, half_width))
     allowed = math.sqrt(limit**2 - 2 * rounding**2)
     order = 4 if share and copies == 2 else 2
     product_time = copies * _step_time(inputs, precision, copies * bool(share))
-    # At this budget, a longer filter would gain no more than a shorter step.
-    budget = product_time * math.pi * inputs.density / step / (2 * order)
-    excess = _truncation_error(inputs, share, reach, step) / allowed
-    smoothing, left = _smoothing(inputs, excess, budget)
-    step /= max(1.0, excess * left) ** (1 / order)
+    # A longer filter would gain less than a shorter step does, or it would cut into the band.
+    vectors = inputs.nev + LOOSE_GUARD_LEVELS
+    worthwhile = product_time * math.pi * inputs.density / step / (2 * order * vectors)
+    raw = _truncation_error(inputs, share, reach, step)
+    smoothing, left = _smoothing(inputs, raw, allowed, min(worthwhile, inputs.slope / half_width))
+    step *= min(1.0, allowed / (left * raw)) ** (1 / order)
     error = math.hypot(left * _truncation_error(inputs, share, reach, step), rounding)
 
     resolution = inputs.density / step  # steps in which neighbouring levels drift a radian apart
@@ -394,7 +394,7 @@ def predict(
     products = sampling + starts * damping / (0.7 * spare) * resolution
     sums = snapshots * (window + 1) + 6 * starts * damping * math.sqrt(resolution / spare)
     cost = products * product_time + copies * (_SUM_TIME * sums + snapshots * _SNAPSHOT_ROWS / n)
-    cost = _RISK * (cost + smoothing * _vectors(inputs))
+    cost = _RISK * (cost + smoothing * vectors)
     words = ["leapfrog", "extra state" if share else "", "shorter step" if step < stable else ""]
     name = ", ".join(filter(None, [*words, precision.word]))
     settings = LeapfrogSettings(
