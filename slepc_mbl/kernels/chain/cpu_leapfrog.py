@@ -47,9 +47,7 @@ def _compiled(shape: Shape) -> Callable[..., None]:
         for step, weight in enumerate(weights, first):
             half = step % 2
             with_extra = coefficients[half, _EXTRA_MASS] != 0
-            for turn in range(panels.shape[1]):
-                # Each half starts where the other one ended, whose rows are still in the cache.
-                panel = panels.shape[1] - 1 - turn if half else turn
+            for panel in range(panels.shape[1]):
                 addresses = (
                     address(panels) + half * panels.strides[0] + panel * panels.strides[1],
                     address(lines) + half * lines.strides[0],

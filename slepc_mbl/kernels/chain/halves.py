@@ -24,7 +24,8 @@ PADDING = -1
 
 # Columns of a table of lines. From OWN on: the starts of lines, in pairs of registers.
 END_SPINS, HIGH_COUNT, OWN, SPLIT, CLOSING, HIGH = range(6)
-# Columns of a table of panels. From INNER on: the same segments' lines in the other half.
+# Columns of a table of panels. From INNER on: the same segments' lines in the other half, and then
+# their SPLIT lines.
 KIND, FIRST_LINE, LINE_COUNT, PAIRS, FIRST_PAIR, INNER_PAIRS, INNER = range(7)
 
 
@@ -102,8 +103,8 @@ class Halves:
             lines.append(np.column_stack(columns)[self.order])  # a missing partner is never read
             kind, counts = kinds[half, segments[members[:, 0]]], list(map(len, spans))
             sizes = pairs[kind], first_pairs[kind], pairs[kind ^ shape.bipartite]
-            inner = other[segments[members]]
-            panels.append(np.column_stack((kind, members[:, 0], counts, *sizes, inner)))
+            sources = other[segments[members]], lines[half][members, SPLIT]
+            panels.append(np.column_stack((kind, members[:, 0], counts, *sizes, *sources)))
         self.lines, self.panels = (np.array(each, np.int32, order="C") for each in (lines, panels))
 
     def owned_entries(self, half: int) -> slice:

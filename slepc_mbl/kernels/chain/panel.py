@@ -10,12 +10,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import reduce
+from itertools import product
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core import cgutils
 
+from slepc_mbl.kernels.arrays import CACHE_LINE
 from slepc_mbl.kernels.chain import halves
 from slepc_mbl.kernels.chain.halves import PADDING, Shape, slots_of
 from slepc_mbl.kernels.simd import (
@@ -28,6 +30,7 @@ from slepc_mbl.kernels.simd import (
     integer_at,
     moved,
     opaque,
+    prefetch,
     transposed,
 )
 from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
@@ -135,8 +138,12 @@ class PanelEmitter:
             )
             return reduce(add, terms) if partners else registers.constant([0.0] * width)
 
-        words = self._slots.words[kind].tolist()
+        # These sums need only the L1 cache, so the lines across the split can arrive meanwhile.
+        height, words = self._shape.height, self._slots.words[kind].tolist()
+        ahead = [self._line_of(self._args.panel, halves.INNER + height + k) for k in range(height)]
         for first in range(0, len(words), width):
+            for line, offset in product(ahead, range(0, 2 * self._register_bytes, CACHE_LINE)):
+                prefetch(self._builder, line, 2 * first * self._shape.itemsize + offset)
             parts = transposed(list(map(column, words[first : first + width])))
             for number, part in enumerate(parts):
                 member, imaginary = divmod(number, 2)
