@@ -13,12 +13,12 @@ from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.request import BLOCK, SHIFT_INVERT, Request
 from slepc_mbl.solvers.block import schemes as block_costs
-from slepc_mbl.solvers.block.attempts import solve_block
 from slepc_mbl.solvers.block.band import levels_to_the_edge
+from slepc_mbl.solvers.block.slices import slicing, solve_block
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import solve_edge
 from slepc_mbl.solvers.problem import Eigenpairs, Problem, Spectrum
-from slepc_mbl.solvers.ritz import polish, residual_norms
+from slepc_mbl.solvers.ritz import overlapping, polish, residual_norms
 from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
 from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
@@ -78,7 +78,9 @@ def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
         else:
             mend = problem.request.traits.if_inaccurate
         raise ConvergenceError(f"A true residual is {worst:.1e}, above -eps_tol {tol:g}. {mend}")
-    overlap = np.abs(problem.layout.sum(vectors @ vectors.T) - np.eye(len(vectors))).max()
+    suspects = vectors[overlapping(problem, vectors, max(_ORTHONORMAL, tol))]
+    gram = problem.layout.sum(suspects @ suspects.T)
+    overlap = np.abs(gram - np.eye(len(gram))).max(initial=0.0)
     if not overlap <= max(_ORTHONORMAL, tol):
         raise ConvergenceError(
             f"The eigenvectors are {overlap:.1e} from orthonormal. Try another -mbl_solver."
@@ -107,13 +109,17 @@ class Solver(NamedTuple):
     costs: Costs
     lanczos_at_edges: bool
     slepc_holds_basis: bool  # so PETSc's indices must be able to count its entries
+    # The likely number of slices of a window, and the request for the largest.
+    slicing: Callable[[int, Request], tuple[int, Request]] = lambda _, request: (1, request)
 
 
 SOLVERS = {
     SHIFT_INVERT: Solver(
         solve_sinvert, shift_invert_costs, lanczos_at_edges=False, slepc_holds_basis=True
     ),
-    BLOCK: Solver(solve_block, block_costs, lanczos_at_edges=True, slepc_holds_basis=False),
+    BLOCK: Solver(
+        solve_block, block_costs, lanczos_at_edges=True, slepc_holds_basis=False, slicing=slicing
+    ),
 }
 
 

@@ -24,8 +24,15 @@ _COMPILER_BYTES = 110e6  # about half of it, once the kernels are in the cache
 _OVERHEAD_FLOPS, _DENSE_PASSES = 1e9, 6
 
 
+def _earlier_pairs(request: Request, largest_slice: Request) -> int:
+    """Those that other slices have found, and of which some lie beyond the window."""
+    return request.nev + largest_slice.nev if largest_slice.nev < request.nev else 0
+
+
 def basis_size(dimension: int, request: Request) -> int:
-    return SOLVERS[request.solver].costs.basis_size(dimension, request)
+    solver = SOLVERS[request.solver]
+    _, largest = solver.slicing(dimension, request)
+    return solver.costs.basis_size(dimension, largest) + _earlier_pairs(request, largest)
 
 
 def operator_bytes(size: OperatorSize, ranks: int) -> float:
@@ -46,12 +53,13 @@ def memory(size: OperatorSize, request: Request, ranks: int) -> Memory:
     host = operator_bytes(size, ranks)
     if uses_dense(n, request):
         return Memory(host + 8 * (3 * n**2 + 3 * nev * n), 0.0)
-    vector, columns = 8 * n / ranks, basis_size(n, request)
+    solver, vector = SOLVERS[request.solver], 8 * n / ranks
+    _, largest = solver.slicing(n, request)
+    host += _earlier_pairs(request, largest) * vector
+    nev, columns = min(nev, largest.nev), solver.costs.basis_size(n, largest)
     halo = halo_bytes(size, ranks)
     blocks = LANES * request.traits.work_blocks * vector + LANES * halo
-    own = SOLVERS[request.solver].costs.memory(
-        size, request, RankBytes(ranks, vector, halo, blocks)
-    )
+    own = solver.costs.memory(size, largest, RankBytes(ranks, vector, halo, blocks))
     host += own.host + blocks + (_SCRATCH_VECTORS + nev / 8) * vector
     host += 6 * halo  # its index lists
     if request.device == "cpu":
@@ -69,7 +77,10 @@ def forecast(
     """The time on one core of a CPU, and the likely scheme."""
     if uses_dense(n, request):
         return Forecast(pace.flop * (_OVERHEAD_FLOPS / 8 + 6 * n**3))
-    iterations = SOLVERS[request.solver].costs.forecast(n, request, statistics, h, pace)
+    solver = SOLVERS[request.solver]
+    slices, largest = solver.slicing(n, request)
+    iterations = solver.costs.forecast(n, largest, statistics, h, pace)
     at_edge = request.target is None and uses_lanczos(request, request.epsilon)
-    dense_steps = pace.flop * (_OVERHEAD_FLOPS + _DENSE_PASSES * n * basis_size(n, request) ** 2)
-    return Forecast(iterations.seconds + dense_steps, "" if at_edge else iterations.scheme)
+    flops = _OVERHEAD_FLOPS + _DENSE_PASSES * n * solver.costs.basis_size(n, largest) ** 2
+    seconds = slices * (iterations.seconds + pace.flop * flops)
+    return Forecast(seconds, "" if at_edge else iterations.scheme)

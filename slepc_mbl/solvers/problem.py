@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -60,7 +62,8 @@ class Eigenpairs(NamedTuple):
     energies: np.ndarray
     residuals: np.ndarray
     vectors: np.ndarray
-    known_reach: float = 0.0  # the pairs were separated from every level this near the target
+    # The pairs were separated from every level this near the target. Slices give one for each pair.
+    known_reach: float | np.ndarray = 0.0
     scheme: str = ""  # the block solver's
 
 
@@ -89,6 +92,7 @@ class Problem:
 
     spectrum: Spectrum
     target: float
+    later_slices = 0  # like this one, where it is a slice of a wider window
 
     def __init__(
         self,
@@ -147,6 +151,14 @@ class Problem:
         self.target = self.request.target_energy(scaled, self.statistics.mean)
         # The same levels are nearest this point, which lies within the spectrum's range.
         self.sigma = float(spectrum.clamp(self.target))
+
+    def around(self, target: float, nev: int, tol: float, checkpoints: Checkpoints) -> Problem:
+        """Another window of the same matrix. It shares all that we own."""
+        other = copy.copy(self)
+        other.target, other.sigma = target, float(self.spectrum.clamp(target))
+        other.request = replace(self.request, nev=nev, tol=tol)
+        other.nev, other.checkpoints = nev, checkpoints
+        return other
 
     @property
     def tie(self) -> float:

@@ -15,6 +15,7 @@ from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
 _DEPENDENT = 1e-6  # of the largest squared norm
 _CACHED_ENTRIES = 1 << 17
+_MIXES = 8
 _POLISH_DAMPING = 8.0
 
 
@@ -91,6 +92,25 @@ def level_errors(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
     """
     gaps = pairs.known_reach - np.abs(pairs.energies - problem.sigma)
     return pairs.residuals**2 / np.maximum(gaps, pairs.residuals)
+
+
+def last_place(problem: Problem, pairs: Eigenpairs) -> float:
+    """How much nearer the target the `nev` nearest levels surely are than the others."""
+    errors, offsets = level_errors(problem, pairs), np.abs(pairs.energies - problem.sigma)
+    kept, left = np.split(np.argsort(offsets), [problem.nev])
+    return (offsets - errors)[left].min(initial=np.inf) - (offsets + errors)[kept].max()
+
+
+def overlapping(problem: Problem, vectors: np.ndarray, limit: float) -> np.ndarray:
+    """Those that may be further than the limit from orthonormal, as random mixes of all see it.
+
+    Its work is linear in their number. It overlooks a pair at the limit twice in 10⁸ times.
+    """
+    mixes = np.random.default_rng(0).standard_normal((len(vectors), _MIXES))
+    errors = problem.layout.sum(vectors @ (mixes.T @ vectors).T) - mixes
+    return problem.layout.compute_on_root(
+        lambda: np.flatnonzero(~(np.mean(errors**2, axis=1) < (limit / 4) ** 2))
+    )
 
 
 def _polish_goal(problem: Problem) -> float:

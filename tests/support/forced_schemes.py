@@ -5,13 +5,13 @@ from contextlib import contextmanager
 import pytest
 
 from slepc_mbl.solvers.block import attempts, leapfrog
-from slepc_mbl.solvers.block.leapfrog import DOUBLE, SINGLE
+from slepc_mbl.solvers.block.leapfrog import DOUBLE, SHARES, SINGLE
 
 LEAPFROGS = {
     "plain single": (SINGLE, [0]),
-    "extra single": (SINGLE, [0.05, 0.2]),
+    "extra single": (SINGLE, SHARES[1:]),
     "plain double": (DOUBLE, [0]),
-    "extra double": (DOUBLE, [0.05, 0.2]),
+    "extra double": (DOUBLE, SHARES[1:]),
 }
 
 

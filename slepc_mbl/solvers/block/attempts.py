@@ -1,4 +1,4 @@
-"""The block solver: the cheapest scheme first, then safer schemes and wider bands as needed."""
+"""A window in one band: the cheapest scheme first, then safer ones and wider bands as needed."""
 
 from __future__ import annotations
 
@@ -133,7 +133,7 @@ class _Attempts:
         return pairs
 
 
-def solve_block(problem: Problem) -> Eigenpairs:
+def solve_band(problem: Problem) -> Eigenpairs:
     attempts = _Attempts(problem)
     pairs = attempts.attempt(problem.checkpoints.restore())
     while pairs is None:

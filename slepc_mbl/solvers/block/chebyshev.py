@@ -54,7 +54,7 @@ class ChebyshevScheme(NamedTuple):
 
 
 class Chebyshev:
-    starts, smoothing = LANES, 0
+    starts = LANES
 
     def __init__(self, problem: Problem, band: Band, scheme: ChebyshevScheme) -> None:
         self.noise = scheme.error / 10

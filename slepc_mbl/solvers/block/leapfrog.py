@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +21,11 @@ from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.recurrence import (
-    LOOSE_GUARD_LEVELS,
     MANY_PAIRS,
     SchemeInputs,
     steps_between_pauses,
 )
+from slepc_mbl.solvers.block.smoothing import planned_smoothing
 from slepc_mbl.solvers.problem import Problem
 
 _STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
@@ -34,7 +34,7 @@ _LONG_WINDOW = 32  # times; its alias then lies beyond the phases of nearly all 
 _STABLE = 0.99  # of the sharp bound on the step; bending the mass takes up to 0.4%
 _WIDEST_PHASE = 0.25  # λτ at the band's edge; beyond it the phase is far from linear in λ
 _MARGIN = 2.0  # the worst level's residual over the typical one; less would mean more restarts
-_ROUGHEST = 2e-5  # error before smoothing, which lessens a residual far more than an error in S
+_SMOOTHED = 0.25  # the mean degree that smooths a pair, over the planned one for the worst
 _SINGLE_EPSILON = 6e-8
 _SINGLE_DAMPING = 17.0  # the filter then leaks about as much as rounding adds
 _NOISE_GAIN = 200.0  # from a snapshot's noise to a residual; more costs longer windows
@@ -59,7 +59,6 @@ class LeapfrogSettings(NamedTuple):
     waves: int = 1  # at least
     copies: int = 1  # of each row: 2 where the matrix is not bipartite
     centre: float = 0.0  # of the hopping's levels; it is moved into the diagonal
-    smoothing: int = 0  # the degree of the polynomial that cleans the vectors of the window
 
 
 def _bent_halves(extra_share: float, copies: int) -> int:
@@ -131,7 +130,6 @@ class Leapfrog:
         self, problem: Problem, band: Band, settings: LeapfrogSettings, starts: int
     ) -> None:
         self._problem, self._step, self.noise = problem, settings.step, settings.noise
-        self.smoothing = settings.smoothing
         shift, self._copies = problem.sigma - settings.centre, settings.copies
         step = WaveStep(shift, coefficients(settings), settings.dtype, settings.centre)
         self._waves = problem.device.waves(
@@ -258,7 +256,7 @@ class Precision(NamedTuple):
 SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.43, 0.57)
 DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 0.85, 1.15)
 # A larger share of the mass for the extra state lessens the error, but shortens the step.
-VARIANTS = tuple((precision, share) for precision in (SINGLE, DOUBLE) for share in (0, 0.05, 0.2))
+SHARES = 0, 0.01, 0.03, 0.1, 0.2
 
 
 class LeapfrogScheme(NamedTuple):
@@ -272,7 +270,9 @@ class LeapfrogScheme(NamedTuple):
     def offers(cls, inputs: SchemeInputs, limit: float) -> list[LeapfrogScheme]:
         if not inputs.statistics.hopping_variance:
             return []
-        return [scheme for variant in VARIANTS if (scheme := predict(inputs, *variant, limit))]
+        variants = product((SINGLE, DOUBLE), SHARES)
+        schemes = (predict(inputs, precision, share, limit) for precision, share in variants)
+        return [scheme for scheme in schemes if scheme]
 
     def facts(self) -> dict[str, Any]:
         return self._asdict()
@@ -319,20 +319,6 @@ def _longest_step(inputs: SchemeInputs, share: float, reach: float, half_width: 
     return step
 
 
-def _smoothing(
-    inputs: SchemeInputs, error: float, allowed: float, most: float
-) -> tuple[int, float]:
-    """The degree, up to `most`, that brings an error down to the allowed; and the share it leaves.
-
-    The error spreads over energies as the hopping does, and the filter passes a width 1 / degree.
-    """
-    idle = inputs.slope / math.sqrt(inputs.statistics.hopping_variance)
-    if error <= allowed or most < 2 * idle:
-        return 0, 1.0
-    degree = math.ceil(min(most, idle * max(2, (min(error, _ROUGHEST) / allowed) ** 2)))
-    return degree, math.sqrt(idle / degree)
-
-
 def _step_time(inputs: SchemeInputs, precision: Precision, extra_states: int) -> float:
     """Relative to a Chebyshev product. The rates are those of `run/benchmark kernels`."""
     wide = register_bytes() == 64
@@ -369,10 +355,11 @@ def predict(
     order = 4 if share and copies == 2 else 2
     product_time = copies * _step_time(inputs, precision, copies * bool(share))
     # A longer filter would gain less than a shorter step does, or it would cut into the band.
-    vectors = inputs.nev + LOOSE_GUARD_LEVELS
+    vectors = _SMOOTHED * inputs.nev
     worthwhile = product_time * math.pi * inputs.density / step / (2 * order * vectors)
     raw = _truncation_error(inputs, share, reach, step)
-    smoothing, left = _smoothing(inputs, raw, allowed, min(worthwhile, inputs.slope / half_width))
+    most = min(worthwhile, inputs.slope / half_width)
+    smoothing, left = planned_smoothing(inputs, raw, allowed, most)
     step *= min(1.0, allowed / (left * raw)) ** (1 / order)
     error = math.hypot(left * _truncation_error(inputs, share, reach, step), rounding)
 
@@ -399,6 +386,6 @@ def predict(
     name = ", ".join(filter(None, [*words, precision.word]))
     settings = LeapfrogSettings(
         *(step, share, precision.dtype, reach, damping, window, noise),
-        *(waves, copies, (low + high) / 2, smoothing),
+        *(waves, copies, (low + high) / 2),
     )
     return LeapfrogScheme(name, cost, error, settings)

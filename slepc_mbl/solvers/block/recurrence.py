@@ -58,10 +58,6 @@ class Recurrence(Protocol):
     def noise(self) -> float:
         """The part of a snapshot that lies outside the band, roughly."""
 
-    @property
-    def smoothing(self) -> int:
-        """The degree of the filter in H that vectors made from its snapshots need, or 0."""
-
     def filter_into_band(self, pause: Callable[[], None]) -> None:
         """Start anew, from random vectors. During a `pause`, `state` may be called."""
 

@@ -18,12 +18,19 @@ from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.solvers.block.band import Band, most_snapshots
-from slepc_mbl.solvers.block.recurrence import LOOSE_GUARD_LEVELS, MANY_PAIRS, Recurrence
+from slepc_mbl.solvers.block.recurrence import LOOSE_GUARD_LEVELS, Recurrence
 from slepc_mbl.solvers.block.search_space import SearchSpace
+from slepc_mbl.solvers.block.smoothing import smooth
 from slepc_mbl.solvers.checkpoints import Checkpoint
-from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import distances, keep_nearest, level_errors, polish, rayleigh_ritz
+from slepc_mbl.solvers.ritz import (
+    distances,
+    keep_nearest,
+    last_place,
+    level_errors,
+    polish,
+    rayleigh_ritz,
+)
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
 
 # Each pair of numbers is a threshold for exact snapshots, and its least multiple of their noise.
@@ -35,6 +42,7 @@ _RESOLUTION = 2e-5, 100  # of the band's half-width: closer levels may not be to
 
 _PROGRESS = 2.0  # the least fall in the residual that is worth going on for
 _NOISY_PROGRESS = 1.2  # noise falls slowly, but a new round would cost as much as many snapshots
+_PAIRS_FOR_PROBES = 100  # from so many on, they cost far less than a Rayleigh–Ritz step
 _POLISHABLE = 1e-9  # of the spectrum's radius
 _FAINT = 1e-3  # of the half-width: a smaller residual is noise, not a mix of unresolved levels
 _UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its width
@@ -134,7 +142,7 @@ class Search:
         progress = _NOISY_PROGRESS if self._recurrence.noise else _PROGRESS
         for _ in self._round():
             nearest = space.nearest(problem.nev + self._guards, self._band.half_width)
-            if problem.nev >= MANY_PAIRS and not self._overgrown:  # a Rayleigh–Ritz step is dear
+            if problem.nev >= _PAIRS_FOR_PROBES and not self._overgrown:
                 before, likely = likely, space.likely_residuals(nearest)[: problem.nev].max()
                 if self._goal < likely < before / progress:
                     continue
@@ -146,8 +154,9 @@ class Search:
         return pairs
 
     def _expect(self, snapshots: float) -> None:
-        meter = self._problem.meter
-        meter.expected = meter.products + int(self._recurrence.products(snapshots))
+        meter, products = self._problem.meter, self._recurrence.products
+        later = self._problem.later_slices * products(self._band.levels)
+        meter.expected = meter.products + int(products(snapshots) + later)
 
     def _round(self) -> Iterator[None]:
         """Extends the search space, and yields whenever the pairs are worth testing."""
@@ -189,11 +198,9 @@ class Search:
 
     def _pairs(self, vectors: np.ndarray) -> Eigenpairs:
         problem = self._problem
-        if degree := self._recurrence.smoothing:
-            angle = float(problem.spectrum.angle(problem.sigma))
-            smoother = BandFilter(problem.spectrum, angle, angle, 1 / degree, damping=1.0)
-            smoother.apply_to(problem.device_blocks, vectors, np.arange(len(vectors)))
         pairs = rayleigh_ritz(problem, vectors)
+        if self._recurrence.noise and smooth(problem, self._band, pairs, self._goal):
+            pairs = rayleigh_ritz(problem, pairs.vectors)
         faint = max(_FAINT * self._band.half_width, self._goal)
         known = np.abs(pairs.energies - problem.sigma)[pairs.residuals < 10 * faint]
         self._seen = pairs._replace(known_reach=known.max(initial=0.0))
@@ -232,8 +239,6 @@ class Search:
         """
         problem, seen = self._problem, self._seen
         errors, offsets = level_errors(problem, seen), np.abs(seen.energies - problem.sigma)
-        order = np.argsort(offsets)
-        kept, left = np.sort(order[: problem.nev]), order[problem.nev :]
+        kept = np.sort(np.argsort(offsets)[: problem.nev])
         margins = np.diff(seen.energies[kept]) - _CLEAR_GAP * (errors[kept][1:] + errors[kept][:-1])
-        last_place = (offsets - errors)[left].min(initial=np.inf) - (offsets + errors)[kept].max()
-        return bool(margins.min(initial=last_place) > closest)
+        return bool(margins.min(initial=last_place(problem, seen)) > closest)

@@ -127,9 +127,9 @@ def quenches():
 
 
 def probes():
-    search.MANY_PAIRS, usual, chain = 0, search.MANY_PAIRS, disordered(9, 8, sz=-2.5)
+    search._PAIRS_FOR_PROBES, usual, chain = 0, search._PAIRS_FOR_PROBES, disordered(9, 8, sz=-2.5)
     assert_matches_oracle(solved(chain, "device", nev=3, solver="chebyshev"), Oracle.of(chain), 3)
-    search.MANY_PAIRS = usual
+    search._PAIRS_FOR_PROBES = usual
 
 
 def a_growing_basis():
