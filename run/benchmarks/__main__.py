@@ -23,7 +23,7 @@ _SECTIONS = {
     section.__name__: section
     for section in (
         *(kernels, samples.baseline, samples.workloads, samples.accuracy, samples.ranks),
-        *(solvers.chebyshev, solvers.many_pairs),
+        *(solvers.chebyshev, solvers.many_pairs, samples.slices),
         *(solvers.sinvert, solvers.preconditioners, solvers.memory),
         *(models.stored, models.models, models.ising, cuda_host, planner.planner),
         *(ensembles.ensemble, ensembles.queue, ensembles.storage, quenches.quench),

@@ -25,12 +25,15 @@ warnings.simplefilter("ignore", UserWarning)
 world = MPI.COMM_WORLD
 while line := world.bcast(sys.stdin.readline() if world.rank == 0 else None):
     question, started, compiling = json.loads(line), time.perf_counter(), event.TimingListener()
+    used = time.process_time()
     with event.install_listener("numba:compiler_lock", compiling):
         chain = slepc_mbl.Chain(**question["chain"])
         sample = slepc_mbl.solve(chain, question["nev"], solver="chebyshev")
+    elapsed = time.perf_counter() - started
     answer = {
         # A kernel is compiled or loaded once, for all samples.
-        "seconds": time.perf_counter() - started - (compiling.duration if compiling.done else 0),
+        "seconds": elapsed - (compiling.duration if compiling.done else 0),
+        "running": (time.process_time() - used) / elapsed,  # the share of that time
         "peak": world.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
         "residual": sample.residuals.max(),
         "products": sample.matvecs,

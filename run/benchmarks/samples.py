@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 import math
 import os
+import select
+import signal
 import statistics
 import subprocess
 import sys
@@ -12,7 +14,7 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import product
+from itertools import product, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +27,7 @@ from slepc_mbl.model.disorder import draw_fields
 _ROOT = Path(__file__).parents[2]
 TOLERANCES = TIGHT, LOOSE = 1e-9, 1e-5
 REPEATS = {12: 20, 13: 12, 14: 8, 15: 4, 16: 3, 17: 3, 18: 3}
+_TURN, _BASELINE_TURN = 0.25, 0.4  # seconds; the slower gets more, so that both end about together
 Run = dict[str, Any]
 
 
@@ -54,10 +57,14 @@ class Case(NamedTuple):
 _measured: dict[tuple[Case, Contender], list[Run]] = {}  # sections share their samples
 
 
+Solving = Iterator[Run | None]  # None after each turn, while the others have theirs; then the run
+
+
 @contextmanager
-def _server(contender: Contender, device: str) -> Iterator[Callable[[Case, int], Run]]:
+def _server(contender: Contender, device: str) -> Iterator[Callable[[Case, int, bool], Solving]]:
     script = Path(__file__).with_name("sample_server.py")
     options = ["-eps_tol", contender.tol, "-mbl_device", device]
+    turn = _TURN if contender.tree == _ROOT else _BASELINE_TURN
     with subprocess.Popen(
         command_line([script, *options], contender.ranks),
         env=os.environ | {"PYTHONPATH": str(contender.tree)},
@@ -66,18 +73,28 @@ def _server(contender: Contender, device: str) -> Iterator[Callable[[Case, int],
         text=True,
     ) as process:
 
-        def solve(case: Case, index: int) -> Run:
+        def solve(case: Case, index: int, in_turns: bool) -> Solving:
             assert process.stdin is not None and process.stdout is not None
             print(case.question(index), file=process.stdin, flush=True)
+            while in_turns and not select.select([process.stdout], [], [], turn)[0]:
+                process.send_signal(signal.SIGSTOP)
+                yield None
+                process.send_signal(signal.SIGCONT)
             run = json.loads(process.stdout.readline() or sys.exit(f"{contender} failed."))
             assert Path(run["package"]).is_relative_to(contender.tree)
-            return run
+            yield run | {"seconds": run["seconds"] * (run["running"] if in_turns else 1)}
 
-        yield solve
+        try:
+            yield solve
+        finally:
+            process.send_signal(signal.SIGCONT)
 
 
 def measure(settings: Namespace, pairings: Iterable[tuple[Case, Contender]]) -> None:
-    """Of one length. Contenders take turns, so that a noisy machine slows them alike."""
+    """Of one length. Contenders take turns, so that a noisy machine slows them alike.
+
+    On one core, they do so within a sample too: a shared machine's speed changes every minute.
+    """
     pending = [each for each in pairings if each not in _measured]
     if not pending:
         return
@@ -86,10 +103,16 @@ def measure(settings: Namespace, pairings: Iterable[tuple[Case, Contender]]) -> 
         servers = {}
         for contender in dict.fromkeys(contender for _, contender in pending):
             servers[contender] = stack.enter_context(_server(contender, settings.device))
-            servers[contender](Case(min(first.L, 14)), 0)  # loads the libraries
-        for index in range(max(first.repeats, settings.samples)):
-            for case, contender in pending:
-                _measured.setdefault((case, contender), []).append(servers[contender](case, index))
+            next(servers[contender](Case(min(first.L, 14)), 0, False))  # loads the libraries
+        one_core = settings.device == "cpu" and all(each.ranks == 1 for each in servers)
+        cases = dict.fromkeys(case for case, _ in pending)
+        for index, case in product(range(max(first.repeats, settings.samples)), cases):
+            rivals = [contender for each, contender in pending if each == case]
+            solving = (servers[each](case, index, one_core and len(rivals) > 1) for each in rivals)
+            for turns in zip_longest(*solving):
+                for contender, run in zip(rivals, turns, strict=True):
+                    if run:
+                        _measured.setdefault((case, contender), []).append(run)
 
 
 def runs(settings: Namespace, case: Case, contender: Contender) -> list[Run]:
@@ -179,6 +202,18 @@ def _spread(settings: Namespace, title: str, lengths: list[int], rank_counts: li
                 yield L, count, f"{mean(done, 'seconds'):.1f}", f"{peak:.0f}", f"{residual:.0e}"
 
     table(title, ("L", "Ranks", "Seconds", "Peak MB, all ranks", "Residual"), rows())
+
+
+def slices(settings: Namespace) -> None:
+    """How the time and the memory grow with the number of pairs, at L = 16 and 1e-5 (2 min)."""
+
+    def rows() -> Iterator[Any]:
+        for L, nev in product(settings.lengths or [16], (250, 500, 1000, 2000, 4000)):
+            done = runs(settings, Case(L, nev=nev), Contender(LOOSE))
+            seconds = mean(done, "seconds")
+            yield L, nev, seconds, 1e3 * seconds / nev, f"{done[-1]['peak'] / 1e6:.0f}"
+
+    table("Many pairs", ("L", "Pairs", "Seconds", "ms a pair", "Peak MB"), rows())
 
 
 def ranks(settings: Namespace) -> None:

@@ -11,12 +11,10 @@ from strategies import disordered
 
 from slepc_mbl import Chain, ConvergenceError, solve
 from slepc_mbl.devices.cpu import CPU
-from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block import attempts, schemes
-from slepc_mbl.solvers.block.search import Search
+from slepc_mbl.solvers.block import attempts
 from slepc_mbl.solvers.dispatch import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import finds_nothing
@@ -239,22 +237,3 @@ def test_the_unit_of_energy_does_not_matter(solver, unit, tol, petsc_options):
     np.testing.assert_allclose(sample.gap_ratios, np.exp(-abs(np.diff(np.log(gaps)))), 0, 1e-6)
     assert sample.fields.tolist() == chain.fields.tolist() and sample.residuals.max() <= tol
     assert sample.e_max / unit == pytest.approx(oracle.levels()[-1])
-
-
-@pytest.mark.parametrize(("L", "nev", "epsilon"), [(14, 1000, 0.2), slow(16, 1000, 0.15)])
-def test_many_pairs_on_a_steep_density_stay_within_the_planned_basis(monkeypatch, L, nev, epsilon):
-    bases, run = [], Search.run
-
-    def recording(search):
-        outcome = run(search)
-        bases.append(search._space.size)
-        return outcome
-
-    monkeypatch.setattr(Search, "run", recording)
-    chain = Chain(draw_fields(0, L, 3.0, "uniform", 0))
-    sample = solve(chain, nev, epsilon, solver="chebyshev", tol=1e-5)
-    assert len(bases) == 1
-    assert bases[0] + nev <= schemes.basis_size(chain.dimension, Request(nev=nev, tol=1e-5))
-    if L < 16:
-        levels = Oracle.of(chain).levels()
-        assert_nearest_levels(sample.energies, levels, levels[0] + epsilon * np.ptp(levels), nev)

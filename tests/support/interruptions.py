@@ -19,12 +19,12 @@ from slepc_mbl.tasks.eigenpairs import EigenpairTask
 NEV = 8
 
 
-def one_run(chain, pauses, tol=1e-9, comm=MPI.COMM_SELF, interval=1e9, device=CPU):
+def one_run(chain, pauses, tol=1e-9, comm=MPI.COMM_SELF, interval=1e9, device=CPU, nev=NEV):
     """The sample, or None if the run stopped after that many pauses; and what it remarked."""
     calls, remarks = count(1), []
     files = CheckpointFiles(Path("a.h5"), "sample")
     checkpoints = SampleCheckpoints(files, interval, lambda: next(calls) >= pauses, remarks.append)
-    task = EigenpairTask(Request(nev=NEV, solver="chebyshev", tol=tol, device=device.name))
+    task = EigenpairTask(Request(nev=nev, solver="chebyshev", tol=tol, device=device.name))
     with pytest.MonkeyPatch.context() as patch, suppress(Stopped):
         patch.setattr(recurrence, "_ROWS_BETWEEN_PAUSES", 0)  # so that pauses come at every step
         patch.setattr(checkpoints, "stop_if_asked", lambda: None)

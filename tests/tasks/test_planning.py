@@ -67,6 +67,7 @@ def test_times_follow_the_machines_pace(solver, L):
         slow("-mbl_L 18 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_h 10", 3),
         slow("-mbl_L 17 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_h 10", 1),
         slow("-mbl_L 16 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_h 10 -eps_nev 500", 1),
+        slow("-mbl_L 16 -mbl_solver chebyshev -eps_tol 1e-5 -eps_nev 2000", 1),
         slow("-mbl_L 16 -mbl_solver chebyshev -eps_tol 1e-5 -mbl_j2 1 -mbl_h 10", 1),
         slow("-mbl_L 16 -mbl_h 100", 1),
     ],

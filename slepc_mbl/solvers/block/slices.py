@@ -11,10 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from slepc_mbl.parallel.columns import has_room, no_room_to_grow
 from slepc_mbl.request import DEFAULT_TOL, Request
 from slepc_mbl.solvers.block.attempts import solve_band
 from slepc_mbl.solvers.block.band import find_band
 from slepc_mbl.solvers.block.found import Found, Progress
+from slepc_mbl.solvers.block.schemes import basis_size
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import last_place, level_errors, overlapping, rayleigh_ritz
@@ -60,8 +62,8 @@ def _orthonormalize(
 ) -> None:
     """Vectors of different slices are orthogonal only as far as they are accurate."""
     rough = overlapping(problem, vectors, problem.request.tol)
-    for first in range(0, max(len(rough) - at_once // 2, min(len(rough), 1)), at_once // 2):
-        some = rough[first : first + at_once]
+    while len(some := rough[:at_once]):
+        rough = rough[at_once // 2 if len(rough) > at_once else at_once :]
         better = rayleigh_ritz(problem, vectors[some])
         if len(better.energies) == len(some):  # or else the check will find the copies
             energies[some], vectors[some] = better.energies, better.vectors
@@ -123,6 +125,10 @@ class _Slices:
             progress.target = cut + side * _CLOSER * min(reach, abs(progress.target - cut))
         progress.nev *= 2 if progress.misses or not self._found.pieces else 1
         progress.misses += 1
+        wider = replace(problem.request, nev=min(progress.nev, problem.nev))
+        columns = basis_size(problem.layout.dimension, wider)
+        if progress.nev > self._largest and not has_room(problem.layout, columns):
+            raise no_room_to_grow(columns // 2)
         if progress.nev >= problem.nev:
             self._found.start_afresh(Progress(problem.sigma, problem.nev, progress.tol))
 

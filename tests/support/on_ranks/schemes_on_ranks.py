@@ -3,6 +3,7 @@
 from forced_schemes import forced
 from leapfrog_cases import assert_close_to_oracle, check_steps
 from mpi4py import MPI
+from slice_sweep import watched_slices
 from strategies import disordered
 
 import slepc_mbl
@@ -22,6 +23,10 @@ ring, open_chain = disordered(12, 1), disordered(12, 2, boundary="open", sz=1)
 check("extra single", ring)
 check("extra double", open_chain)
 check("extra double", disordered(13, 1, sz=1.5))
+with watched_slices(fewest=48) as parts:
+    sliced = slepc_mbl.solve(ring, 100, solver="chebyshev", tol=1e-5)
+assert len(parts) >= 3
+assert_close_to_oracle(sliced, ring, 100)
 layout._MOST_TEAMS = MPI.COMM_WORLD.size // 2
 check("extra double", ring)
 halo._shared_memory_fits = lambda *_: False  # as between nodes
