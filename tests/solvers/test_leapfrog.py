@@ -13,7 +13,7 @@ from slepc_mbl import Chain, load, solve
 from slepc_mbl.kernels.updates import plain_update, update_with_extra
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
-from slepc_mbl.solvers.block import leapfrog, search
+from slepc_mbl.solvers.block import leapfrog, search, slices
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
 from slepc_mbl.solvers.block.recurrence import SchemeInputs
 from slepc_mbl.solvers.block.search_space import SearchSpace
@@ -137,7 +137,8 @@ def test_probes_foresee_the_residuals_and_spare_the_steps_that_would_fail(monkey
 
     monkeypatch.setattr(SearchSpace, "likely_residuals", probing)
     monkeypatch.setattr(search, "rayleigh_ritz", lambda *given: found.append(1) or step(*given))
-    assert solve(chain, 590, solver="chebyshev", tol=1e-8).residuals.max() <= 1e-8
+    monkeypatch.setattr(slices, "_FEWEST", 600)
+    assert solve(chain, 600, solver="chebyshev", tol=1e-8).residuals.max() <= 1e-8
     assert len(found) <= min(2, len(foreseen) - 1)
     assert np.abs(np.log(np.concatenate(foreseen))).max() < np.log(4)
 

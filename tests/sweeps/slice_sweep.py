@@ -56,9 +56,9 @@ def check_problem(seed):
         np.testing.assert_allclose(sample.vectors @ sample.vectors.T, np.eye(nev), 0, tol)
         tight = tight or sample
         assert_same_physics(sample, tight)
-        widest = max(size for size, _ in parts)
+        widest = max((size for size, _ in parts), default=0)
         kind = "one band" if widest == nev else "wider slices" if widest > 100 else "slices"
-        outcomes.append(f"{tol:g}: {kind}")
+        outcomes.append(f"{tol:g}: {kind if parts else sample.method}")
     return outcomes
 
 
