@@ -23,7 +23,6 @@ from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
 from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
 
-_ORTHONORMAL = 1e-10
 _EDGE_ZONE = 0.0025  # of the spectrum's width
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
 _LEVELS_IN_THE_WAY = 10
@@ -78,10 +77,10 @@ def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
         else:
             mend = problem.request.traits.if_inaccurate
         raise ConvergenceError(f"A true residual is {worst:.1e}, above -eps_tol {tol:g}. {mend}")
-    suspects = vectors[overlapping(problem, vectors, max(_ORTHONORMAL, tol))]
+    suspects = vectors[overlapping(problem, vectors)]
     gram = problem.layout.sum(suspects @ suspects.T)
     overlap = np.abs(gram - np.eye(len(gram))).max(initial=0.0)
-    if not overlap <= max(_ORTHONORMAL, tol):
+    if not overlap <= problem.largest_overlap:
         raise ConvergenceError(
             f"The eigenvectors are {overlap:.1e} from orthonormal. Try another -mbl_solver."
         )

@@ -165,6 +165,11 @@ class Problem:
         """Levels whose distances from the target differ by less are equally near."""
         return min(self.request.tol, 1e-9) / 20 + self.spectrum.rounding
 
+    @property
+    def largest_overlap(self) -> float:
+        """That two vectors of the result may have."""
+        return max(self.request.tol, 1e-10)
+
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The shell matrix, with vectors where a Krylov basis is to be kept."""

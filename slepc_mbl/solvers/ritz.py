@@ -101,15 +101,15 @@ def last_place(problem: Problem, pairs: Eigenpairs) -> float:
     return (offsets - errors)[left].min(initial=np.inf) - (offsets + errors)[kept].max()
 
 
-def overlapping(problem: Problem, vectors: np.ndarray, limit: float) -> np.ndarray:
-    """Those that may be further than the limit from orthonormal, as random mixes of all see it.
+def overlapping(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    """Those that may be too far from orthonormal, as random mixes of all see it.
 
     Its work is linear in their number. It overlooks a pair at the limit twice in 10⁸ times.
     """
     mixes = np.random.default_rng(0).standard_normal((len(vectors), _MIXES))
     errors = problem.layout.sum(vectors @ (mixes.T @ vectors).T) - mixes
     return problem.layout.compute_on_root(
-        lambda: np.flatnonzero(~(np.mean(errors**2, axis=1) < (limit / 4) ** 2))
+        lambda: np.flatnonzero(~(np.mean(errors**2, axis=1) < (problem.largest_overlap / 4) ** 2))
     )
 
 

@@ -54,7 +54,7 @@ class ChebyshevScheme(NamedTuple):
 
 
 class Chebyshev:
-    starts = LANES
+    starts, allows_smoothing = LANES, False
 
     def __init__(self, problem: Problem, band: Band, scheme: ChebyshevScheme) -> None:
         self.noise = scheme.error / 10

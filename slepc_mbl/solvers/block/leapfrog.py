@@ -126,6 +126,8 @@ def _snapshot_window(times: int, bent_halves: int) -> tuple[np.ndarray, np.ndarr
 
 
 class Leapfrog:
+    allows_smoothing = True
+
     def __init__(
         self, problem: Problem, band: Band, settings: LeapfrogSettings, starts: int
     ) -> None:

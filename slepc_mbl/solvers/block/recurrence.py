@@ -58,6 +58,10 @@ class Recurrence(Protocol):
     def noise(self) -> float:
         """The part of a snapshot that lies outside the band, roughly."""
 
+    @property
+    def allows_smoothing(self) -> bool:
+        """Of the vectors made from its snapshots. That overwrites all the work blocks."""
+
     def filter_into_band(self, pause: Callable[[], None]) -> None:
         """Start anew, from random vectors. During a `pause`, `state` may be called."""
 

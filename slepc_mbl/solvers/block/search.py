@@ -199,7 +199,7 @@ class Search:
     def _pairs(self, vectors: np.ndarray) -> Eigenpairs:
         problem = self._problem
         pairs = rayleigh_ritz(problem, vectors)
-        if self._recurrence.noise and smooth(problem, self._band, pairs, self._goal):
+        if self._recurrence.allows_smoothing and smooth(problem, self._band, pairs, self._goal):
             pairs = rayleigh_ritz(problem, pairs.vectors)
         faint = max(_FAINT * self._band.half_width, self._goal)
         known = np.abs(pairs.energies - problem.sigma)[pairs.residuals < 10 * faint]

@@ -49,19 +49,17 @@ def _covered(part: Problem, pairs: Eigenpairs, reach: float) -> tuple[float, flo
     gaps = np.flatnonzero(np.diff(points) > 2 * clear)
     if not len(gaps):
         return math.inf, -math.inf
-    return (
-        points[gaps[0]] + clear if points[0] > spectrum.centre - spectrum.radius else -math.inf,
-        points[gaps[-1] + 1] - clear
-        if points[-1] < spectrum.centre + spectrum.radius
-        else math.inf,
-    )
+    beyond_edge = np.abs(points[[0, -1]] - spectrum.centre) >= spectrum.radius
+    cuts = points[gaps[0]] + clear, points[gaps[-1] + 1] - clear
+    low, high = np.where(beyond_edge, [-math.inf, math.inf], cuts).tolist()
+    return low, high
 
 
 def _orthonormalize(
     problem: Problem, energies: np.ndarray, vectors: np.ndarray, at_once: int
 ) -> None:
     """Vectors of different slices are orthogonal only as far as they are accurate."""
-    rough = overlapping(problem, vectors, problem.request.tol)
+    rough = overlapping(problem, vectors)
     while len(some := rough[:at_once]):
         rough = rough[at_once // 2 if len(rough) > at_once else at_once :]
         better = rayleigh_ritz(problem, vectors[some])

@@ -1,4 +1,4 @@
-"""Short filters in H, which clean the pairs that an inexact recurrence leaves too rough.
+"""Short filters in H, which clean the pairs that the leapfrog leaves too rough.
 
 The step's error spreads over energies as the hopping does, and a filter passes a width 1 / degree.
 So the residual falls as the root of the degree, once that is above an *idle* one.
