@@ -8,6 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
+from slepc_mbl.machine.memory import discard
 from slepc_mbl.solvers.checkpoints import Checkpoint, Checkpoints
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
@@ -58,6 +59,7 @@ class Found(Checkpoints):
             for place in np.flatnonzero((first <= chosen) & (chosen < first + len(piece))):
                 vectors[place] = piece[chosen[place] - first]
             first += len(piece)
+            discard(piece)
         return vectors
 
     def start_afresh(self, progress: Progress) -> None:

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from slepc_mbl.machine.memory import trim_heap
 from slepc_mbl.parallel.columns import has_room, no_room_to_grow
 from slepc_mbl.request import DEFAULT_TOL, Request
 from slepc_mbl.solvers.block.attempts import solve_band
@@ -159,6 +160,7 @@ class _Slices:
             joined = self._join(part, pairs, reach)
             del pairs  # its vectors lie in the basis
             problem.release_to(mark)
+            trim_heap()
             if not joined:
                 self._aim_again(reach)
             elif (missing := self._missing()) > 0:
