@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numerics
 import numpy as np
 import pytest
@@ -182,11 +184,17 @@ def longer_step(scheme, factor):
 
 
 @given(st.floats(-1, 1.3), st.floats(2, 5), st.sampled_from([1e-5, 1e-7, 1e-9]), st.floats(0.3, 20))
-def test_no_plan_counts_on_smoothing_to_hide_a_large_error(edge, levels, limit, h):
+def test_smoothing_cuts_no_level_of_the_band_and_hides_no_large_error(edge, levels, limit, h):
     statistics, density = statistics_of(Chain(h * np.cos(np.arange(18)))), 10**levels
     reach = 53 / (2 * density)
     inputs = SchemeInputs(statistics, 48620, 50, 250, 0.0, density, reach, 10**edge + reach)
-    for scheme in leapfrog.LeapfrogScheme.offers(inputs, limit):
+    with mock.patch.object(leapfrog, "planned_smoothing", wraps=leapfrog.planned_smoothing) as plan:
+        offers = leapfrog.LeapfrogScheme.offers(inputs, limit)
+    assert plan.call_count >= len(offers)
+    for call in plan.call_args_list:
+        degree, _ = leapfrog.planned_smoothing(*call.args)
+        assert degree <= 1 + inputs.slope / (reach + 125 / density)
+    for scheme in offers:
         step, share, _, wide, *_ = scheme.settings
         assert scheme.error <= limit * (1 + 1e-9)
         assert leapfrog._truncation_error(inputs, share, wide, step) < 2.5e-5
