@@ -33,7 +33,7 @@ from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block import attempts, chebyshev, leapfrog
+from slepc_mbl.solvers.block import attempts, chebyshev, leapfrog_scheme
 from slepc_mbl.solvers.block.band import find_band
 from slepc_mbl.solvers.block.recurrence import Scheme, spare_levels
 from slepc_mbl.solvers.edges import find_edges
@@ -85,7 +85,7 @@ def measure(L: int) -> Iterator[Any]:
         on_cpu.set_spectrum(find_edges(on_cpu))
         band = find_band(on_cpu, 53, spare_levels(operator.layout.dimension, request), False)
         inputs = attempts.scheme_inputs(on_cpu, band)
-        single = leapfrog.predict(inputs, leapfrog.SINGLE, 0.2, 1e-5)
+        single = leapfrog_scheme.predict(inputs, leapfrog_scheme.SINGLE, 0.2, 1e-5)
         assert single is not None
         offers: list[Scheme] = [*chebyshev.ChebyshevScheme.offers(inputs, 0), single]
 

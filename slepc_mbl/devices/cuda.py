@@ -23,7 +23,7 @@ from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS, Waves
 
 Loan = tuple[PETSc.Vec | None, str]
-_SUM_HALF_1 = 2  # the slot that only adds to the sums; those before it update the halves
+_WHOLE = -1  # a further part of a relaxed wave: half 0 as a whole step would leave it
 _FEWEST_PARTS, _MOST_PARTS = 32, 8192  # of an inner product: a warp; and what one thread soon adds
 _most_free: dict[str, float] = {}  # the bytes that this process has seen on each GPU
 
@@ -123,9 +123,16 @@ class CudaWaves:
     ) -> None:
         layout, leapfrog = operator.layout, operator.cuda_waves(step, count)
         self._device, self._meter, self._places = device, meter, leapfrog.places
-        self._launches = Launches([*leapfrog.plans, leapfrog.plans[1]])
+        # A slot for each step of the cycle, and a last one that only adds half 1 to the sums.
+        self._scalars = [
+            (True, step.relaxed and slot % 2 == 0, row.relaxation, 0.0)
+            for slot, row in enumerate(step.cycle)
+        ] + [(False, False, 1.0, 0.0)]
+        self._halves = [0, 1] * len(step.relaxations) + [1]
+        self._launches = Launches([leapfrog.plans[half] for half in self._halves])
+        self._sources = STATE, _WHOLE if step.relaxed else STATE  # what each half reads
         self.count, self._lanes = leapfrog.waves, leapfrog.waves * leapfrog.copies
-        self._types = {STATE: step.dtype, SUMS: DOUBLES}
+        self._types = dict.fromkeys(self._sources, step.dtype) | {SUMS: DOUBLES}
         self._types |= {EXTRA: step.dtype, EXTRA_SUMS: DOUBLES} if step.extra_states else {}
         self._parts = {
             part: device.zeros(layout.comm, layout.rows, self._lanes * dtype.itemsize // 4)
@@ -138,18 +145,22 @@ class CudaWaves:
             self._halos = [Halo(state, self._remote, reads) for reads in leapfrog.reads]
 
     def _launch(self, order: np.ndarray, weights: np.ndarray) -> None:
-        loans = [(self._parts.get(part), "rw") for part in (STATE, EXTRA, SUMS, EXTRA_SUMS)]
-        with self._device.borrow(loans[0], (self._remote, "r"), *loans[1:]) as spans:
-            for slot in set(order[: _SUM_HALF_1 + 1].tolist()):
-                self._launches.pack(slot, spans, (slot != _SUM_HALF_1, 0.0))
+        parts = STATE, EXTRA, SUMS, EXTRA_SUMS, _WHOLE
+        loans = [(self._parts.get(part), "rw") for part in parts]
+        with self._device.borrow(*loans, (self._remote, "r")) as (*spans, remote):
+            for slot in set(order[: len(self._halves)].tolist()):
+                source = spans[parts.index(self._sources[self._halves[slot]])]
+                halo = remote if self._halos else source
+                self._launches.pack(slot, (source, halo, *spans), self._scalars[slot])
             self._launches.run(order, weights)
 
     def run(self, weights: np.ndarray) -> None:
-        steps, skipped = len(weights) - 1, int(not weights[0])
-        order, weights = np.append(_SUM_HALF_1, np.arange(steps) % 2)[skipped:], weights[skipped:]
+        steps, skipped, cycle = len(weights) - 1, int(not weights[0]), len(self._halves) - 1
+        order, weights = np.append(cycle, np.arange(steps) % cycle)[skipped:], weights[skipped:]
         if self._halos:
             for slot, weight in zip(order[:, None], weights[:, None], strict=True):
-                self._halos[min(slot[0], 1)].fill(self._parts[STATE])
+                half = self._halves[slot[0]]
+                self._halos[half].fill(self._parts[self._sources[half]])
                 self._launch(slot, weight)
         else:
             self._launch(order, weights)

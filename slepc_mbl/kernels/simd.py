@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -104,6 +104,9 @@ class Register:
     def __mul__(self, other: Register | float) -> Register:
         return self._apply("fmul", self, other)
 
+    def __truediv__(self, other: Register) -> Register:
+        return self._apply("fdiv", self, other)
+
     def __rtruediv__(self, other: float) -> Register:
         return self._apply("fdiv", other, self)
 
@@ -117,6 +120,21 @@ class Register:
     def store(self, address: Any, entry: int = 0) -> None:
         registers = self.registers
         self._builder.store(self.value, registers.pointer(address, entry), align=registers.itemsize)
+
+
+class PairAt(NamedTuple):
+    """The addresses of a register of real parts, and of one of imaginary parts."""
+
+    registers: Registers
+    real: Any
+    imaginary: Any
+
+    def load(self) -> tuple[Register, Register]:
+        return self.registers.load(self.real), self.registers.load(self.imaginary)
+
+    def store(self, parts: tuple[Register, Register]) -> None:
+        parts[0].store(self.real)
+        parts[1].store(self.imaginary)
 
 
 class Total:

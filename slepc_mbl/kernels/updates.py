@@ -9,7 +9,7 @@ in the coefficients hardly moves them.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numba.extending import register_jitable
@@ -43,6 +43,7 @@ class Coefficients(NamedTuple):
     mass_bend: Any = 0.0  # the mass grows by this times the squared detuning
     extra_mass: Any = 0.0  # the extra state's part of the mass; 0 without that state
     extra_lag: Any = 0.0
+    relaxation: Any = 1.0  # the part of its change that a row takes
 
 
 class WaveStep(NamedTuple):
@@ -52,6 +53,17 @@ class WaveStep(NamedTuple):
     halves: tuple[Coefficients, Coefficients]
     dtype: np.dtype
     centre: float = 0.0  # it is taken from the hopping, where both halves hold every row
+    relaxations: tuple[float, ...] = (1.0,)  # of consecutive double steps, over and over
+
+    @property
+    def cycle(self) -> list[Coefficients]:
+        """For each step, until they repeat."""
+        return [row._replace(relaxation=each) for each in self.relaxations for row in self.halves]
+
+    @property
+    def relaxed(self) -> bool:
+        """Half 1 then reads half 0 as a whole step would leave it, so that is kept as well."""
+        return self.relaxations != (1.0,)
 
     @property
     def extra_states(self) -> int:
@@ -68,9 +80,9 @@ def _force(own: Complex, flips: Complex, detuning: Any) -> Complex:
 
 
 @register_jitable
-def _change(force: Complex, along: Any, across: Any) -> Complex:
-    """−2 force / (along − i across). The slow division runs beside the product."""
-    weight = -2.0 / (along * along + across * across)
+def _change(force: Complex, along: Any, across: Any, row: Coefficients) -> Complex:
+    """−2 ω force / (along − i across). The slow division runs beside the product."""
+    weight = row.relaxation * -2.0 / (along * along + across * across)
     return (
         weight * (along * force[0] - across * force[1]),
         weight * (along * force[1] + across * force[0]),
@@ -79,7 +91,7 @@ def _change(force: Complex, along: Any, across: Any) -> Complex:
 
 @register_jitable
 def plain_update(own: Complex, flips: Complex, detuning: Any, row: Coefficients) -> Complex:
-    change = _change(_force(own, flips, detuning), detuning, row.mass)
+    change = _change(_force(own, flips, detuning), detuning, row.mass, row)
     return own[0] + change[0], own[1] + change[1]
 
 
@@ -91,11 +103,44 @@ def update_with_extra(
     force, lag = _force(own, flips, detuning), row.extra_lag * detuning
     mass = row.mass + row.mass_bend * (detuning * detuning)
     felt = force[0] - (lag * force[1] + extra[1]), force[1] + (lag * force[0] + extra[0])
-    change = _change(felt, detuning + (mass - row.extra_mass) * lag, mass - detuning * lag)
+    change = _change(felt, detuning + (mass - row.extra_mass) * lag, mass - detuning * lag, row)
+    twice = row.relaxation * 2.0
     return (
         (own[0] + change[0], own[1] + change[1]),
         (
-            extra[0] + force[1] * 2.0 - mass * change[0] + detuning * change[1],
-            extra[1] - force[0] * 2.0 - mass * change[1] - detuning * change[0],
+            extra[0] + force[1] * twice - mass * change[0] + detuning * change[1],
+            extra[1] - force[0] * twice - mass * change[1] - detuning * change[0],
         ),
     )
+
+
+@register_jitable
+def unrelaxed(before: Complex, after: Complex, row: Coefficients) -> Complex:
+    whole = 1.0 / row.relaxation
+    return before[0] + whole * (after[0] - before[0]), before[1] + whole * (after[1] - before[1])
+
+
+class Place(Protocol):
+    def load(self) -> Complex: ...
+
+    def store(self, parts: Complex) -> None: ...
+
+
+def update_in_place(
+    own: Place,
+    extra: Place | None,
+    read: Place | None,
+    flips: Complex,
+    detuning: Any,
+    row: Coefficients,
+) -> None:
+    """For a CPU's kernels. `read` is where the other half reads the rows, unless that is `own`."""
+    before = own.load()
+    if extra is None:
+        after = plain_update(before, flips, detuning, row)
+    else:
+        after, lagging = update_with_extra(before, extra.load(), flips, detuning, row)
+        extra.store(lagging)
+    own.store(after)
+    if read is not None:
+        read.store(unrelaxed(before, after, row))

@@ -128,11 +128,15 @@ class _ChainWaves(HostWaves):
         bipartite, width = operator.statistics.bipartite, register_bytes() // dtype.itemsize
         shape = Shape(operator.links.sector.low_bits, bipartite, dtype.itemsize, width)
         halves = Halves(operator.links, shape, layout.comm.size)
-        self._kernel = cpu_leapfrog.bind(halves, operator.tables(), step)
-        first, second = spans = [halves.owned_entries(0), halves.owned_entries(1)]
-        size = halves.entries
-        spans += [slice(size + own.start, size + own.stop) for own in spans[: step.extra_states]]
-        size += (0, halves.half_entries, halves.entries)[step.extra_states]
+        first, second = read = [halves.owned_entries(0), halves.owned_entries(1)]
+        size = halves.entries + (0, halves.half_entries, halves.entries)[step.extra_states]
+        starts = [size * step.relaxed, 0] + [halves.entries] * step.extra_states
+        spans = [
+            slice(start + own.start, start + own.stop)
+            for start, own in zip(starts, 2 * read, strict=False)
+        ]
+        size += step.relaxed * halves.half_entries
+        self._kernel = cpu_leapfrog.bind(halves, operator.tables(), step, starts[0])
         self._alone, self._shared = layout.comm.size == 1, None
         self._halos: dict[int, list[ArrayHalo]] = {}  # by the state's identity, for each half
         if self._alone:
@@ -144,7 +148,7 @@ class _ChainWaves(HostWaves):
             states = [_sparse_zeros(size, dtype) for _ in range(count)]
             for state in states:
                 self._halos[id(state)] = [
-                    ArrayHalo(layout.comm, state[spans[h]], state, halves.pair, halves.reads(h))
+                    ArrayHalo(layout.comm, state[read[h]], state, halves.pair, halves.reads(h))
                     for h in (0, 1)
                 ]
         places = halves.places()

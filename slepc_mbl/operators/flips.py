@@ -53,17 +53,19 @@ class _FlipWaves(HostWaves):
     ) -> None:
         dropped, dtype, size = int(operator.halves is not None), step.dtype, 2 * len(members[0])
         entries = {flip >> dropped: values for flip, values in operator.entries.items()}
-        self._kernel = cpu_leapfrog.bind(
-            entries, [operator.diagonal()[own] for own in members], step
-        )
+        parts = [step.relaxed * (2 + step.extra_states), *range(1, 2 + step.extra_states)]
+        diagonals = [operator.diagonal()[own] for own in members]
+        self._kernel = cpu_leapfrog.bind(entries, diagonals, step, parts)
         real = np.empty((2 - dropped, operator.layout.rows), int)
         for half, own in enumerate(members):
             real[half % len(real), own] = half * size + cpu_leapfrog.real_place(
                 own >> dropped, dtype
             )
         places = (real[:, None] + [[0], [CACHE_LINE // dtype.itemsize]]).reshape(2 * len(real), -1)
-        spans = [slice(part * size, (part + 1) * size) for part in range(2 + step.extra_states)]
-        states = [aligned_zeros(spans[-1].stop, dtype) for _ in range(waves_in_a_row(dtype))]
+        spans = [slice(part * size, (part + 1) * size) for part in parts]
+        states = [
+            aligned_zeros((max(parts) + 1) * size, dtype) for _ in range(waves_in_a_row(dtype))
+        ]
         super().__init__(operator.layout, meter, states, spans, places, len(real))
 
     def _step(self, state: np.ndarray, sums: np.ndarray, first: int, weights: np.ndarray) -> None:

@@ -209,20 +209,24 @@ class _StoredWaves(HostWaves):
         reading = first, first if copies == 2 else _read_by(operator, *members[::-1])
         # For each half: our rows, and then the halo and the zero row that the other half reads.
         sizes = [len(members[0]), len(reading[1][1]) + 1, len(members[1]), len(first[1]) + 1]
-        ends = np.cumsum([0, *sizes, *map(len, members[: step.extra_states])]).tolist()
+        sizes += map(len, members[: step.extra_states] + members[: step.relaxed])
+        ends = np.cumsum([0, *sizes]).tolist()
         state = aligned_zeros(lanes * ends[-1], step.dtype)
         spans = [slice(lanes * start, lanes * stop) for start, stop in pairwise(ends)]
         del spans[1:4:2]
+        read = spans[:2]
+        if step.relaxed:
+            spans[0] = spans.pop()
         self._kernels, self._halos = [], []
         for half, (groups, sources) in enumerate(reading):
-            own, other = state[spans[half]], state[spans[1 - half].start :]
+            own, other = state[spans[half]], state[read[1 - half].start :]
             extra = state[spans[2 + half]] if half < step.extra_states else own
             detunings = operator.diagonal()[members[half]] - step.shift
             kernel = cpu_leapfrog.bind(groups, operator.values, detunings, step, half)
-            self._kernels.append(partial(kernel, other, own, extra))
+            self._kernels.append(partial(kernel, other, own, extra, state[read[half]]))
             if layout.comm.size > 1:
                 reads = sources, len(members[1 - half]) + np.arange(len(sources))
-                halo = ArrayHalo(layout.comm, state[spans[1 - half]], other, lanes, reads)
+                halo = ArrayHalo(layout.comm, state[read[1 - half]], other, lanes, reads)
                 self._halos.append(halo)
         rows = np.argsort(np.concatenate(members), kind="stable").reshape(layout.rows, copies).T
         waves_and_parts = np.arange(lanes).reshape(2, -1).T
@@ -234,7 +238,7 @@ class _StoredWaves(HostWaves):
         for step, weight in enumerate(weights.tolist(), first):
             if self._halos:
                 self._halos[step % 2].fill()
-            self._kernels[step % 2]()
+            self._kernels[step % 2](step // 2)
             self._add_to_sums(state, sums, step % 2, weight)
 
     def destroy(self) -> None:

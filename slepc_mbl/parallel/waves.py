@@ -26,7 +26,7 @@ class Waves(Protocol):
     def run(self, weights: np.ndarray) -> None:
         """Update half 0 and half 1 in turn, and add each to its sums with the next weight.
 
-        The first weight is for half 1 as it stands, so their number is odd.
+        The first weight is for half 1 as it stands, and the others fill whole cycles of the step.
         """
 
     def get(self, part: int) -> np.ndarray:

@@ -40,7 +40,7 @@ RING = disordered(12)
 @pytest.mark.parametrize(
     ("scheme", "chain"),
     [
-        *((scheme, RING) for scheme in ("chebyshev", "plain double")),
+        *((scheme, RING) for scheme in ("chebyshev", "plain double", "relaxed extra double")),
         ("extra single", disordered(12, 1)),
         ("extra double", with_random_bonds(12, bipartite=True, extra=3)[0]),
     ],

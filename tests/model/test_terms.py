@@ -15,7 +15,7 @@ from random_terms import KINDS, random_model, random_terms
 import slepc_mbl
 from slepc_mbl import Model
 from slepc_mbl.devices.cpu import CPU
-from slepc_mbl.kernels.updates import Step, WaveStep
+from slepc_mbl.kernels.updates import Step
 from slepc_mbl.model.built_in import ising, sun
 from slepc_mbl.model.disorder import generator_for
 from slepc_mbl.operators.flips import FlipOperator
@@ -23,7 +23,7 @@ from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.operators.stored import StoredOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS
-from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
+from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings
 
 pytestmark = pytest.mark.petsc
 
@@ -65,13 +65,14 @@ def test_steps_by_flips_are_those_of_the_matrix(L, function, steps, adds):
 @pytest.mark.parametrize("dtype", ["f4", slow("f8")])
 @pytest.mark.parametrize("share", [0, 0.2])
 @pytest.mark.parametrize("function", [sun, partial(ising, boundary="periodic", disorder="uniform")])
-def test_the_leapfrog_by_flips_takes_the_stored_matrixs_steps(function, share, dtype):
+@pytest.mark.parametrize("relaxed", [False, True])
+def test_the_leapfrog_by_flips_takes_the_stored_matrixs_steps(function, share, dtype, relaxed):
     operator = operator_of(
         Model(8, function(8, 0.8, random := generator_for(0, 8, 0.8, 0))), MPI.COMM_SELF
     )
     copies = 2 - operator.statistics.bipartite
     settings = LeapfrogSettings(0.05, share, np.dtype(dtype), 0.3, 0, 0, 0, 1, copies)
-    step = WaveStep(0.2, coefficients(settings), settings.dtype, 0.3 * (copies - 1))
+    step = settings._replace(centre=0.3 * (copies - 1), relaxed=relaxed).wave_step(0.2)
     both = [kind.cpu_waves(operator, Meter(), step, 1) for kind in (FlipOperator, StoredOperator)]
     start, weights = random.normal(size=(2 * copies * both[0].count, 256)), random.normal(size=9)
     for waves in both:

@@ -15,10 +15,11 @@ from slepc_mbl import Chain, load, solve
 from slepc_mbl.kernels.updates import plain_update, update_with_extra
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
-from slepc_mbl.solvers.block import leapfrog, search, slices
+from slepc_mbl.solvers.block import leapfrog, leapfrog_scheme, search, slices
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
 from slepc_mbl.solvers.block.recurrence import SchemeInputs
 from slepc_mbl.solvers.block.search_space import SearchSpace
+from slepc_mbl.solvers.block.smoothing import planned_smoothing
 
 pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
 
@@ -26,16 +27,20 @@ pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @settings(max_examples=8)
 @pytest.mark.parametrize("share", [0, 0.2])
-@given(chain=chains(shortest=13, longest=15), reach=st.sampled_from([0.9, 0]))
-def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach):
-    check_steps(chain, dtype, share, reach)
+@given(
+    chain=chains(shortest=13, longest=15), reach=st.sampled_from([0.9, 0]), relaxed=st.booleans()
+)
+def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach, relaxed):
+    check_steps(chain, dtype, share, reach, relaxed=relaxed)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("share", [0, 0.2])
 @pytest.mark.parametrize("j2", [0, 0.6])
-def test_steps_on_a_stored_matrix(dtype, share, j2):
-    check_steps(disordered(10, couplings=chain_bonds(10, "open", 0.7, j2, 0.3)), dtype, share, 0.9)
+@pytest.mark.parametrize("relaxed", [False, True])
+def test_steps_on_a_stored_matrix(dtype, share, j2, relaxed):
+    chain = disordered(10, couplings=chain_bonds(10, "open", 0.7, j2, 0.3))
+    check_steps(chain, dtype, share, 0.9, relaxed=relaxed)
 
 
 @pytest.mark.parametrize(("share", "gain"), [(0, 2), (0.2, 4)])
@@ -102,13 +107,16 @@ def test_each_scheme_finishes_by_itself(name, chain, epsilon):
         sample = solve(chain, 20, epsilon, "chebyshev", tol=1e-5)
     assert tried == [sample.scheme] and sample.method == "chebyshev"
     assert ("extra" in sample.scheme, sample.scheme[-6:]) == ("extra" in name, name[-6:])
+    assert ("relaxed" in sample.scheme) == ("relaxed" in name)
     assert_close_to_oracle(sample, chain, 20, epsilon)
 
 
 FRUSTRATED = disordered(13, 1, couplings=chain_bonds(13, "periodic", 0.55, 1.0, 0.55))
 
 
-@pytest.mark.parametrize("name", ["extra single", "plain double", "extra double"])
+@pytest.mark.parametrize(
+    "name", ["extra single", "plain double", "extra double", "relaxed extra double"]
+)
 @pytest.mark.parametrize("chain", [disordered(13, 1), FRUSTRATED], ids=["odd ring", "J1-J2"])
 def test_schemes_finish_where_there_are_no_two_halves(name, chain):
     with forced(name) as tried:
@@ -188,16 +196,16 @@ def test_smoothing_cuts_no_level_of_the_band_and_hides_no_large_error(edge, leve
     statistics, density = statistics_of(Chain(h * np.cos(np.arange(18)))), 10**levels
     reach = 53 / (2 * density)
     inputs = SchemeInputs(statistics, 48620, 50, 250, 0.0, density, reach, 10**edge + reach)
-    with mock.patch.object(leapfrog, "planned_smoothing", wraps=leapfrog.planned_smoothing) as plan:
-        offers = leapfrog.LeapfrogScheme.offers(inputs, limit)
+    with mock.patch.object(leapfrog_scheme, "planned_smoothing", wraps=planned_smoothing) as plan:
+        offers = leapfrog_scheme.LeapfrogScheme.offers(inputs, limit)
     assert plan.call_count >= len(offers)
     for call in plan.call_args_list:
-        degree, _ = leapfrog.planned_smoothing(*call.args)
+        degree, _ = planned_smoothing(*call.args)
         assert degree <= 1 + inputs.slope / (reach + 125 / density)
     for scheme in offers:
         step, share, _, wide, *_ = scheme.settings
         assert scheme.error <= limit * (1 + 1e-9)
-        assert leapfrog._truncation_error(inputs, share, wide, step) < 2.5e-5
+        assert leapfrog_scheme._truncation_error(inputs, share, wide, step) < 2.5e-5
 
 
 def test_short_chains_at_strong_disorder_seldom_need_a_second_rayleigh_ritz_step(monkeypatch):
@@ -286,7 +294,8 @@ def test_the_plan_the_summary_and_the_file_name_the_scheme():
 @pytest.mark.parametrize("bent", [1, 2])
 def test_a_snapshot_weighs_the_halves_of_a_mode_as_an_eigenvector_needs(times, bent):
     """With one bent half, the other is the mean of its values a step before and a step after."""
-    _, weights = leapfrog._snapshot_window(times, bent)
+    settings = LeapfrogSettings(0.1, 0.1 * (bent == 1), None, 0, 0, 0, 0)
+    _, weights = leapfrog._snapshot_window(times, settings)
     for angle in (0.0, 1e-3, 5e-3):
         turned = weights * np.exp(1j * angle * np.arange(len(weights)))
         ratio = turned[::2].sum() / turned[1::2].sum()

@@ -4,14 +4,16 @@ from contextlib import contextmanager
 
 import pytest
 
-from slepc_mbl.solvers.block import attempts, leapfrog
-from slepc_mbl.solvers.block.leapfrog import DOUBLE, SHARES, SINGLE
+from slepc_mbl.solvers.block import attempts
+from slepc_mbl.solvers.block.leapfrog_scheme import DOUBLE, SHARES, SINGLE, predict
 
 LEAPFROGS = {
     "plain single": (SINGLE, [0]),
     "extra single": (SINGLE, SHARES[1:]),
     "plain double": (DOUBLE, [0]),
     "extra double": (DOUBLE, SHARES[1:]),
+    "relaxed plain single": (SINGLE, [0]),
+    "relaxed extra double": (DOUBLE, SHARES[1:]),
 }
 
 
@@ -30,15 +32,15 @@ def forced(name, spoil=lambda scheme: scheme, most_work=1e10):
         elif name == "chebyshev":
             scheme = choose(inputs, 0.0)
         else:
-            precision, shares = LEAPFROGS[name]
-
-            offers = [leapfrog.predict(inputs, precision, each, limit) for each in shares]
+            (precision, shares), relaxed = LEAPFROGS[name], "relaxed" in name
+            offers = [predict(inputs, precision, each, limit, relaxed) for each in shares]
             scheme = min(filter(None, offers), key=lambda each: each.cost, default=None)
             affordable = scheme and scheme.cost * inputs.dimension < most_work
             if not affordable:
                 raise Unavailable
             scheme = spoil(scheme)
-        tried.append(scheme.name)
+        if "relaxed" not in scheme.name or inputs.stretch:  # or else a trial comes first
+            tried.append(scheme.name)
         return scheme
 
     with pytest.MonkeyPatch.context() as patch:

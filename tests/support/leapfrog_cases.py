@@ -7,16 +7,15 @@ from strategies import disordered
 
 from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.kernels.simd import register_bytes
-from slepc_mbl.kernels.updates import WaveStep
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.waves import STATE, SUMS
-from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
+from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings
 
 STEP, SHIFT = 0.15, 0.3
 
 
-def expected_steps(oracle, start, share, times, reach=0.0, centre=0.0):
+def expected_steps(oracle, start, share, times, reach=0.0, centre=0.0, relaxations=(1,)):
     """The recurrence as the docs state it, with complex numbers and the oracle's matrix.
 
     `start` has a row for each copy, and so has the result.
@@ -39,32 +38,35 @@ def expected_steps(oracle, start, share, times, reach=0.0, centre=0.0):
 
     # The kernels keep the extra state's distance from the state, which starts at zero.
     a, b, v, w = start[0], start[-1], start[0], start[-1]
-    for _ in range(times):
+    for relaxation in times * relaxations:
+        before = np.array([a, b, v, w])
         a, v = update(a, v, b)
         if copies == 2 or not share:
             b, w = update(b, w, a)
         else:
             b = -2 * (hop(a) + 1j * b / STEP) / (d - 1j / STEP) - b
+        a, b, v, w = before + relaxation * ([a, b, v, w] - before)
     return np.array([a, b] if copies == 2 else [np.where(in_a, a, b)])
 
 
-def wave_step(operator, dtype, share, reach):
+def wave_step(operator, dtype, share, reach, relaxed=False):
     """And the number of copies."""
     copies, dtype = 2 - operator.statistics.bipartite, np.dtype(dtype)
     centre = 0.0 if copies == 1 or operator.matrix_free else 0.4
-    settings = LeapfrogSettings(STEP, share, dtype, reach, 0, 1, 0, copies=copies)
-    return WaveStep(SHIFT - centre, coefficients(settings), dtype, centre), copies
+    settings = LeapfrogSettings(STEP, share, dtype, reach, 0, 1, 0, 1, copies, centre, relaxed)
+    return settings.wave_step(SHIFT), copies
 
 
-def check_steps(chain, dtype, share, reach=0.0, comm=MPI.COMM_SELF):
+def check_steps(chain, dtype, share, reach=0.0, comm=MPI.COMM_SELF, relaxed=False):
     operator, oracle = operator_of(chain, comm), Oracle.of(chain)
-    step, copies = wave_step(operator, dtype, share, reach)
+    step, copies = wave_step(operator, dtype, share, reach, relaxed)
     waves, own = CPU.waves(operator, Meter(), step, 1, exactly=True), operator.layout.own
     start = np.random.default_rng(0).normal(size=(waves.count, copies, 2, chain.dimension))
     waves.put(STATE, start.reshape(-1, chain.dimension)[:, own])
-    waves.run(np.array([0, 0, 0, 0, 0, 0.5, 0.5]))
+    waves.run(np.append(np.zeros(3 * len(step.cycle) - 1), [0.5, 0.5]))
     expected = [
-        expected_steps(oracle, [1, 1j] @ wave, share, 3, reach, step.centre) for wave in start
+        expected_steps(oracle, [1, 1j] @ wave, share, 3, reach, step.centre, step.relaxations)
+        for wave in start
     ]
     for part, weight in ((STATE, 1), (SUMS, 0.5)):
         found = [1, 1j] @ waves.get(part).reshape(waves.count, copies, 2, len(own))
@@ -79,6 +81,7 @@ def check_narrow_registers():
         for share in (0, 0.2):
             check_steps(disordered(10), dtype, share)
     check_steps(disordered(9), "f4", 0.2)
+    check_steps(disordered(10), "f4", 0, relaxed=True)
     print("steps match")
 
 

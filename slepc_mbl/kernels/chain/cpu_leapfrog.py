@@ -43,31 +43,34 @@ def _compiled(shape: Shape) -> Callable[..., None]:
 
     def steps(arguments: tuple[Any, ...]) -> None:
         panels, lines, low_diagonal, offsets, coefficients, scratch, periodic = arguments[:7]
-        extra_start, to_sums, extra_sums_start, state, sums, first, weights = arguments[7:]
+        own_starts, extra_start, to_sums, extra_sums_start = arguments[7:11]
+        state, sums, first, weights = arguments[11:]
         for step, weight in enumerate(weights, first):
-            half = step % 2
+            half, turn = step % 2, step % len(coefficients)
             with_extra = coefficients[half, _EXTRA_MASS] != 0
             for panel in range(panels.shape[1]):
                 addresses = (
                     address(panels) + half * panels.strides[0] + panel * panels.strides[1],
                     address(lines) + half * lines.strides[0],
                     address(state),
+                    address(state) + itemsize * own_starts[half],
                     address(state) + itemsize * extra_start,
                     address(low_diagonal),
                     address(offsets) + half * offsets.strides[0],
-                    address(coefficients) + half * coefficients.strides[0],
+                    address(coefficients) + turn * coefficients.strides[0],
                     address(scratch),
                     lines.strides[1],
                     low_diagonal.strides[0],
                     periodic,
                     with_extra,
+                    own_starts[half] != 0,
                 )
                 _update_panel(low_bits, bipartite, itemsize, width, addresses)
                 if weight:  # now, while the panel is in the cache
                     row = panels[half, panel]
                     own = 2 * width * np.int64(lines[half, row[FIRST_LINE], OWN])
                     size, total = 2 * width * row[PAIRS] * row[LINE_COUNT], own + to_sums[half]
-                    add_scaled(sums[total:], weight, state[own : own + size])
+                    add_scaled(sums[total:], weight, state[own_starts[half] + own :][:size])
                     if with_extra:
                         extra = state[extra_start + own :][:size]
                         add_scaled(sums[extra_sums_start + total :], weight, extra)
@@ -76,15 +79,16 @@ def _compiled(shape: Shape) -> Callable[..., None]:
     steps.__qualname__ = f"leapfrog_{low_bits}_{bipartite}_{itemsize}_{width}"
     real = numba.from_dtype(np.dtype(f"f{itemsize}"))
     tables = (*[types.int32[:, :, ::1]] * 2, *[real[:, ::1]] * 3, real[::1])
-    places, doubles = (types.int64, types.int64[::1], types.int64), types.float64[::1]
+    places, doubles = (types.int64[::1], types.int64) * 2, types.float64[::1]
     arguments = (*tables, types.boolean, *places, real[::1], doubles, types.int64, doubles)
     return compile_cached(steps, types.void(types.Tuple(arguments)))
 
 
-def bind(halves: Halves, tables: Tables, step: WaveStep) -> Callable[..., None]:
+def bind(halves: Halves, tables: Tables, step: WaveStep, own_start: int) -> Callable[..., None]:
     """`steps(state, sums, first, weights)`. Even steps update half 0, and odd ones half 1.
 
-    Each adds to the sums with its weight. Those hold our own lines alone.
+    Each adds to the sums with its weight. Those hold our own lines alone. The lines of half 0 are
+    updated from `own_start` on.
     """
     first, second = map(halves.owned_entries, (0, 1))
     detunings, dtype = tables.segment_diagonal[halves.order] - step.shift, step.dtype
@@ -93,9 +97,10 @@ def bind(halves: Halves, tables: Tables, step: WaveStep) -> Callable[..., None]:
         halves.lines,
         aligned_copy(halves.low_diagonal(tables), dtype),
         np.outer([row.scale for row in step.halves], detunings).astype(dtype),
-        np.array(step.halves, dtype),
+        np.array(step.cycle, dtype),
         aligned_zeros(scratch_size(halves.shape), dtype),
         tables.periodic,
+        np.array([own_start, 0]),
         halves.entries,
         np.array([-first.start, first.stop - first.start - second.start]),
         first.stop - first.start + second.stop - second.start,

@@ -100,16 +100,20 @@ def _leapfrog_kernel(waves: int, copies: int, low_bits: int) -> Any:
         spans: Any,
         copy: bool,
         coefficients: Any,
-        state: Any,
+        source: Any,
         halo: Any,
+        state: Any,
         extra: Any,
         sums: Any,
         extra_sums: Any,
+        whole: Any,
         moves: bool,
+        keeps_whole: bool,
+        relaxation: float,
         weight: float,
     ) -> None:
         # fmt: off
-        row, number = coefficients_in(coefficients), np.uint32(cuda.blockIdx.x)
+        row, number = coefficients_in(coefficients, relaxation), np.uint32(cuda.blockIdx.x)
         while number < len(segments):
             segment, entry = segments[number], np.uint32(spans[number, 0] + cuda.threadIdx.x)
             while entry < spans[number, 1]:
@@ -117,14 +121,14 @@ def _leapfrog_kernel(waves: int, copies: int, low_bits: int) -> Any:
                 lane = np.uint32(entry % threads * each * copies + copy % copies)
                 other = np.uint32(lane ^ copies - 1)
                 flips = sum_flips(
-                    segment, low_words, low_rank, low_bits, periodic, state, halo,
+                    segment, low_words, low_rank, low_bits, periodic, source, halo,
                     lanes, position, (other, np.uint32(other + (each - 1) * copies)),
                 )
                 own = np.uint32(segment[START] + position) * lanes + lane
                 offset = low_energy(segment, low_diagonal, position) + segment_offset[number]
                 for wave in range(each):
                     update_entry(
-                        row, state, extra, sums, extra_sums, moves, weight,
+                        row, state, extra, sums, extra_sums, whole, moves, keeps_whole, weight,
                         own + wave * copies, flips[wave], offset,
                     )
                 entry = np.uint32(entry + cuda.blockDim.x)

@@ -22,6 +22,7 @@ from slepc_mbl.kernels.chain import halves
 from slepc_mbl.kernels.chain.halves import PADDING, Shape, slots_of
 from slepc_mbl.kernels.simd import (
     INT,
+    PairAt,
     Register,
     Registers,
     Total,
@@ -33,17 +34,18 @@ from slepc_mbl.kernels.simd import (
     prefetch,
     transposed,
 )
-from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
+from slepc_mbl.kernels.updates import Coefficients, update_in_place
 
 _ACCUMULATORS = {32: 14, 64: 28}  # by the registers' size: nearly all that the CPU has
 
 
 class Arguments(NamedTuple):
-    """IR values. All but the last four are addresses."""
+    """IR values. All but the last five are addresses."""
 
     panel: Any  # its row of the table
     lines: Any
     state: Any
+    own: Any  # the state again, unless the half's relaxed lines are kept apart from it
     extra: Any  # where the extra state would be if half 0 began the state
     low_diagonal: Any
     offsets: Any  # each line's part of the doubled detuning
@@ -53,6 +55,7 @@ class Arguments(NamedTuple):
     diagonal_bytes: Any  # for one value of END_SPINS
     periodic: Any
     with_extra: Any
+    kept_apart: Any
 
 
 def _longest_line(shape: Shape) -> int:
@@ -193,18 +196,15 @@ class PanelEmitter:
             self._column(args.panel, at) for at in (halves.FIRST_PAIR, halves.PAIRS)
         )
         diagonal = self._moved(builder.add(args.low_diagonal, by_ends), first_pair)
-        lines = (self._line_of(line, halves.OWN, state) for state in (args.state, args.extra))
+        lines = (self._line_of(line, halves.OWN, at) for at in (args.own, args.extra, args.state))
         starts = [self._parts(start, pairs) for start in (*lines, flips)]
         for with_extra in both_cases(builder, args.with_extra):
-            with cgutils.for_range(builder, pairs) as loop:
-                places = [[self._moved(part, loop.index) for part in parts] for parts in starts]
-                own, extra, pull = ((registers.load(a), registers.load(b)) for a, b in places)
-                detuning = registers.load(self._moved(diagonal, loop.index)) * row.scale + offset
-                results = (
-                    update_with_extra(own, extra, pull, detuning, row)
-                    if with_extra
-                    else (plain_update(own, pull, detuning, row),)
-                )
-                for parts, addresses in zip(results, places, strict=False):
-                    for part, address in zip(parts, addresses, strict=True):
-                        part.store(address)
+            for kept_apart in both_cases(builder, args.kept_apart):
+                with cgutils.for_range(builder, pairs) as loop:
+                    own, extra, read, pull = (
+                        PairAt(registers, *(self._moved(part, loop.index) for part in parts))
+                        for parts in starts
+                    )
+                    detuning = registers.load(self._moved(diagonal, loop.index)) * row.scale
+                    places = own, extra if with_extra else None, read if kept_apart else None
+                    update_in_place(*places, pull.load(), detuning + offset, row)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda
 
-from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
+from slepc_mbl.kernels.updates import Coefficients, plain_update, unrelaxed, update_with_extra
 
 _WARP = 32
 _MAX_THREADS = 256
@@ -59,19 +59,21 @@ def task_stride() -> int:
 def leapfrog_plan(
     kernel: Any, grid: tuple[int, int], tables: tuple[Any, ...], dtype: np.dtype
 ) -> Plan:
-    """For the state, its halo, the extra state and the sums of both; then `moves` and a weight.
+    """For what the half reads and its halo, the state, the extra state, the sums of both, and the
+    unrelaxed rows; then `moves`, whether it keeps those rows, the relaxation and a weight.
 
     A state is complex, with the waves of a row side by side, and the copies of each wave too. A
     launch updates one half, and adds the new values to the sums, which saves a pass through the
     memory. Unless it `moves`, it only adds to the sums.
     """
     state, sums = np.result_type(dtype, np.complex64), np.dtype(complex)
-    return Plan(kernel, grid, tables, (state, state, state, sums, sums), (bool, float))
+    vectors = state, state, state, state, sums, sums, state
+    return Plan(kernel, grid, tables, vectors, (bool, bool, float, float))
 
 
 @cuda.jit(device=True, inline="always")
-def coefficients_in(table: Any) -> Coefficients:
-    return Coefficients(table[0], table[1], table[2], table[3], table[4])
+def coefficients_in(table: Any, relaxation: float) -> Coefficients:
+    return Coefficients(table[0], table[1], table[2], table[3], table[4], relaxation)
 
 
 @cuda.jit(device=True, inline="always")
@@ -81,7 +83,9 @@ def update_entry(
     extra: Any,
     sums: Any,
     extra_sums: Any,
+    whole: Any,
     moves: bool,
+    keeps_whole: bool,
     weight: float,
     own: int,
     flips: complex,
@@ -102,5 +106,8 @@ def update_entry(
         if weight != 0.0:
             extra_sums[own] += complex(weight * lagging[0], weight * lagging[1])
     state[own] = complex(after[0], after[1])
+    if keeps_whole:
+        real, imaginary = unrelaxed((before.real, before.imag), after, row)
+        whole[own] = complex(real, imaginary)
     if weight != 0.0:
         sums[own] += complex(weight * after[0], weight * after[1])

@@ -15,8 +15,8 @@ from numba.extending import intrinsic
 from slepc_mbl.kernels.arrays import CACHE_LINE, add_scaled, address, aligned_copy
 from slepc_mbl.kernels.flips.sums import Entries, line_registers, line_sums, matrix_arguments
 from slepc_mbl.kernels.jit import compile_cached
-from slepc_mbl.kernels.simd import INT, Registers, both_cases, opaque
-from slepc_mbl.kernels.updates import Coefficients, WaveStep, plain_update, update_with_extra
+from slepc_mbl.kernels.simd import INT, PairAt, Registers, both_cases, moved, opaque
+from slepc_mbl.kernels.updates import Coefficients, WaveStep, update_in_place
 
 
 def real_place(row: Any, dtype: np.dtype) -> Any:
@@ -25,27 +25,23 @@ def real_place(row: Any, dtype: np.dtype) -> Any:
 
 
 def _emit_step(registers: Registers, arguments: list[Any]) -> None:
-    detunings, coefficients, other, own, extra, has_extra = arguments[5:]
+    detunings, coefficients, other, *parts, has_extra, is_apart = arguments[5:]
     builder, width, fields = registers.builder, registers.width, range(len(Coefficients._fields))
     row = Coefficients(*(registers.broadcast(coefficients, field) for field in fields))
+
+    def pair_at(start: Any, line: int) -> PairAt:
+        return PairAt(registers, *(moved(builder, start, line + k, CACHE_LINE) for k in (0, 1)))
+
     for first, sums in line_sums(registers, arguments[:5], other):
-        places = [opaque(builder, builder.add(each, first)) for each in (own, extra)]
+        starts = [opaque(builder, builder.add(each, first)) for each in parts]
         by_row = builder.add(detunings, builder.lshr(first, INT(1)))
         for with_extra in both_cases(builder, has_extra):
-            for line in range(0, len(sums), 2):
-                parts, flips = (line * width, (line + 1) * width), (sums[line], sums[line + 1])
-                before, lagging = (
-                    (registers.load(at, parts[0]), registers.load(at, parts[1])) for at in places
-                )
-                detuning = registers.load(by_row, line // 2 * width)
-                after = (
-                    update_with_extra(before, lagging, flips, detuning, row)
-                    if with_extra
-                    else [plain_update(before, flips, detuning, row)]
-                )
-                for place, pair in zip(places, after, strict=False):
-                    for at, value in zip(parts, pair, strict=True):
-                        value.store(place, at)
+            for kept_apart in both_cases(builder, is_apart):
+                for line in range(0, len(sums), 2):
+                    own, extra, read = (pair_at(start, line) for start in starts)
+                    places = own, extra if with_extra else None, read if kept_apart else None
+                    detuning = registers.load(by_row, line // 2 * width)
+                    update_in_place(*places, (sums[line], sums[line + 1]), detuning, row)
 
 
 @intrinsic
@@ -58,29 +54,34 @@ def _step(_context: Any, like: Any, arguments: Any) -> Any:
 
 
 def _steps(arguments: tuple[Any, ...]) -> None:
-    flips, values, plain, detunings, coefficients, state, sums, first, weights = arguments
+    flips, values, plain, detunings, coefficients, parts, state, sums, first, weights = arguments
     size = 2 * detunings.shape[1]
-    matrix, parts = (address(flips), address(values), plain, len(flips), size), len(state) // size
-    for number, weight in enumerate(weights):
-        half = (first + number) % 2
-        start, stride = address(state), size * state.itemsize
-        places = start + (1 - half) * stride, start + half * stride, start + (2 + half) * stride
-        tables = address(detunings[half]), address(coefficients[half])
-        _step(values, matrix + tables + places + (2 + half < parts,))
-        for part in range(half, parts if weight else 0, 2):
-            add_scaled(sums[part * size :][:size], weight, state[part * size :][:size])
+    matrix = address(flips), address(values), plain, len(flips), size
+    for step, weight in enumerate(weights, first):
+        half, start, stride = step % 2, address(state), size * state.itemsize
+        own, extra = start + parts[half] * stride, start + (2 + half) * stride
+        places = start + (1 - half) * stride, own, extra, start + half * stride
+        tables = address(detunings[half]), address(coefficients[step % len(coefficients)])
+        _step(values, matrix + tables + places + (2 + half < len(parts), parts[half] != half))
+        for part in range(half, len(parts) if weight else 0, 2):
+            add_scaled(sums[part * size :][:size], weight, state[parts[part] * size :][:size])
 
 
 @cache
 def _compiled(dtype: np.dtype) -> Callable[..., None]:
     real, doubles = numba.from_dtype(dtype), types.float64[::1]
-    tables = types.int64[::1], real[::1], types.int64, *[real[:, ::1]] * 2
+    tables = types.int64[::1], real[::1], types.int64, *[real[:, ::1]] * 2, types.int64[::1]
     arguments = *tables, real[::1], doubles, types.int64, doubles
     return compile_cached(_steps, types.void(types.Tuple(arguments)))
 
 
-def bind(entries: Entries, diagonals: list[np.ndarray], step: WaveStep) -> Callable[..., None]:
-    """`steps(state, sums, first, weights)`. Rows and flips count within a half."""
+def bind(
+    entries: Entries, diagonals: list[np.ndarray], step: WaveStep, parts: list[int]
+) -> Callable[..., None]:
+    """`steps(state, sums, first, weights)`. Rows and flips count within a half.
+
+    `parts` says where each half and each extra state is updated, in halves of the state.
+    """
     dtype = step.dtype
     doubled = {real_place(flip, dtype): 2 * values for flip, values in entries.items()}
     doubled |= {0: np.array([-2 * step.centre])} if step.centre else {}
@@ -90,6 +91,7 @@ def bind(entries: Entries, diagonals: list[np.ndarray], step: WaveStep) -> Calla
     fixed = (
         *matrix_arguments(doubled, dtype),
         aligned_copy(np.array(detunings), dtype),
-        np.array(step.halves, dtype),
+        np.array(step.cycle, dtype),
+        np.array(parts),
     )
     return lambda *arguments: _compiled(dtype)(fixed + arguments)

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -29,7 +30,7 @@ from slepc_mbl.kernels.stored.sums import (
     matrix_arguments,
     matrix_types,
 )
-from slepc_mbl.kernels.updates import Coefficients, WaveStep, plain_update, update_with_extra
+from slepc_mbl.kernels.updates import Coefficients, WaveStep, update_in_place
 
 _EXTRA_MASS = Coefficients._fields.index("extra_mass")
 Pair = tuple[Register, Register]
@@ -40,61 +41,54 @@ def waves_in_a_row(dtype: np.dtype) -> int:
     return 16 // dtype.itemsize
 
 
-class _Update:
-    """Turns a group's rows into one register of real parts and one of imaginary parts, and back.
+def _parts(loop: GroupLoop, rows: list[Register]) -> Pair:
+    """A group's real parts, and its imaginary parts. One division then serves the whole group."""
+    (first, second), waves = loop.joined(rows, 2), waves_in_a_row(loop.wide.dtype)
+    real = [2 * waves * row + wave for row in range(GROUP) for wave in range(waves)]
+    return first.shuffled(real, second), first.shuffled([at + waves for at in real], second)
 
-    One division then serves the whole group.
-    """
 
-    def __init__(self, loop: GroupLoop) -> None:
-        self._loop, self.waves = loop, waves_in_a_row(loop.wide.dtype)
-        self.wide = Registers(loop.builder, loop.wide.dtype, GROUP * self.waves)
+class _GroupAt(NamedTuple):
+    loop: GroupLoop
+    start: Any
+    group: Group
 
-    def parts(self, rows: list[Register]) -> Pair:
-        (first, second), waves = self._loop.joined(rows, 2), self.waves
-        real = [2 * waves * row + wave for row in range(GROUP) for wave in range(waves)]
-        return first.shuffled(real, second), first.shuffled([at + waves for at in real], second)
+    def load(self) -> Pair:
+        return _parts(self.loop, self.loop.load(self.start, self.group))
 
-    def load(self, array: Any, group: Group) -> Pair:
-        return self.parts(self._loop.load(array, group))
-
-    def store(self, array: Any, group: Group, parts: Pair) -> None:
-        loop = self._loop
+    def store(self, parts: Pair) -> None:
+        width, waves = self.loop.wide.width, waves_in_a_row(self.loop.wide.dtype)
         picks = [
-            part * self.wide.width + self.waves * row + wave
-            for row in range(GROUP)
-            for part in range(2)
-            for wave in range(self.waves)
+            (part * GROUP + row) * waves + wave
+            for row, part, wave in product(range(GROUP), range(2), range(waves))
         ]
-        spans = (picks[at : at + loop.wide.width] for at in range(0, len(picks), loop.wide.width))
-        loop.store(array, group, [parts[0].shuffled(span, parts[1]) for span in spans])
+        spans = (picks[at : at + width] for at in range(0, len(picks), width))
+        rows = [parts[0].shuffled(span, parts[1]) for span in spans]
+        self.loop.store(self.start, self.group, rows)
 
 
 def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:
-    detunings, coefficients, other, own, extra, has_extra, is_centred = arguments
-    update, fields = _Update(loop), len(Coefficients._fields)
-    row = Coefficients(*(update.wide.broadcast(coefficients, field) for field in range(fields)))
+    detunings, coefficients, other, *starts, has_extra, is_apart, is_centred = arguments
+    dtype, fields = loop.wide.dtype, len(Coefficients._fields)
+    waves, by_row = waves_in_a_row(dtype), Registers(loop.builder, dtype, GROUP)
+    wide = Registers(loop.builder, dtype, GROUP * waves)
+    row = Coefficients(*(wide.broadcast(coefficients, field) for field in range(fields)))
     centre = loop.wide.broadcast(coefficients, fields)
-    by_row = Registers(loop.builder, loop.wide.dtype, GROUP)
 
-    def finish(with_extra: bool, centred: bool, group: Group) -> None:
+    def finish(with_extra: bool, kept_apart: bool, centred: bool, group: Group) -> None:
         sums = [total * loop.common_value for total in group.sums]
         if centred:
             sums = [a - b * centre for a, b in zip(sums, loop.load(other, group), strict=True)]
-        flips, before = update.parts(sums), update.load(own, group)
         place = moved(loop.builder, detunings, group.number, GROUP * by_row.itemsize)
-        detuning = by_row.load(place).shuffled(np.arange(GROUP).repeat(update.waves).tolist())
-        if with_extra:
-            lagging = update.load(extra, group)
-            after, lagging = update_with_extra(before, lagging, flips, detuning, row)
-            update.store(extra, group, lagging)
-        else:
-            after = plain_update(before, flips, detuning, row)
-        update.store(own, group, after)
+        detuning = by_row.load(place).shuffled(np.arange(GROUP).repeat(waves).tolist())
+        own, extra, read = (_GroupAt(loop, start, group) for start in starts)
+        places = own, extra if with_extra else None, read if kept_apart else None
+        update_in_place(*places, _parts(loop, sums), detuning, row)
 
     for with_extra in both_cases(loop.builder, has_extra):
-        for centred in both_cases(loop.builder, is_centred):
-            loop.emit(other, partial(finish, with_extra, centred))
+        for kept_apart in both_cases(loop.builder, is_apart):
+            for centred in both_cases(loop.builder, is_centred):
+                loop.emit(other, partial(finish, with_extra, kept_apart, centred))
 
 
 @intrinsic(prefer_literal=True)
@@ -119,25 +113,31 @@ def _compiled(shape: Shape, matrix: tuple[Any, ...]) -> Callable[..., None]:
     _, real, column, code = shape
 
     def step(arguments: tuple[Any, ...]) -> None:
-        detunings, row, other, own, extra = arguments[MATRIX_ARGUMENTS:]
-        vectors = (address(detunings), address(row), address(other), address(own), address(extra))
-        cases = (row[_EXTRA_MASS] != 0, row[-1] != 0)
-        _step(real, column, code, matrix_addresses(arguments), vectors + cases)
+        detunings, rows, other, own, extra, read, time = arguments[MATRIX_ARGUMENTS:]
+        row = rows[time % len(rows)]
+        tables = address(detunings), address(row)
+        vectors = address(other), address(own), address(extra), address(read)
+        cases = row[_EXTRA_MASS] != 0, address(own) != address(read), row[-1] != 0
+        _step(real, column, code, matrix_addresses(arguments), tables + vectors + cases)
 
     step.__qualname__ = f"stored_leapfrog_{real}_{column}_{code}"  # Numba's cache goes by name
     number = numba.from_dtype(np.dtype(f"f{real}"))
-    arguments = (*matrix, *[number[::1]] * 5)
+    arguments = (*matrix, number[::1], number[:, ::1], *[number[::1]] * 4, types.int64)
     return compile_cached(step, types.void(types.Tuple(arguments)))
 
 
 def bind(
     groups: Groups, values: np.ndarray, detunings: np.ndarray, step: WaveStep, half: int
-) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
-    """`step(other, own, extra)`. Columns count in `other`, and padding must lead to a zero row."""
+) -> Callable[..., None]:
+    """`step(other, own, extra, read, time)`, where the other half reads our rows from `read`.
+
+    Columns count in `other`, and padding must lead to a zero row.
+    """
     row, dtype = step.halves[half], step.dtype
     doubled = (2 * values).astype(dtype)
     matrix = matrix_arguments(groups, doubled)
     scaled = (row.scale * to_whole_groups(detunings)).astype(dtype)
-    fixed = (*matrix, scaled, np.array([*row, 2 * step.centre], dtype))
+    rows = [[*each, 2 * step.centre] for each in step.cycle[half::2]]
+    fixed = (*matrix, scaled, np.array(rows, dtype))
     kernel = _compiled(Shape.of(groups, doubled, 2 * waves_in_a_row(dtype)), matrix_types(matrix))
     return lambda *arguments: kernel(fixed + arguments)

@@ -88,23 +88,27 @@ def _leapfrog_kernel(waves: int, copies: int) -> Any:
         centre: float,
         copy: bool,
         coefficients: Any,
-        state: Any,
+        source: Any,
         halo: Any,
+        state: Any,
         extra: Any,
         sums: Any,
         extra_sums: Any,
+        whole: Any,
         moves: bool,
+        keeps_whole: bool,
+        relaxation: float,
         weight: float,
     ) -> None:
         matrix, task = (starts, run_columns, run_codes, columns, codes, values), first_task()
         while task < members.size * waves:
             member, lane = task // waves, task % waves * copies + copy
             row, other = members[member], lane ^ copies - 1
-            flips = _hop(matrix, halo, row, lanes, other) - 2 * centre * state[row * lanes + other]
+            flips = _hop(matrix, halo, row, lanes, other) - 2 * centre * source[row * lanes + other]
             # fmt: off
             update_entry(
-                coefficients_in(coefficients), state, extra, sums, extra_sums, moves, weight,
-                row * lanes + lane, flips, offsets[member],
+                coefficients_in(coefficients, relaxation), state, extra, sums, extra_sums, whole,
+                moves, keeps_whole, weight, row * lanes + lane, flips, offsets[member],
             )
             # fmt: on
             task += task_stride()

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.block.band import Band, find_band
+from slepc_mbl.solvers.block.leapfrog_scheme import LeapfrogScheme
 from slepc_mbl.solvers.block.recurrence import MANY_PAIRS, Scheme, SchemeInputs, spare_levels
 from slepc_mbl.solvers.block.schemes import SCHEMES, choose_scheme, columns_for, goal_for
 from slepc_mbl.solvers.block.search import Search, UnstableError
+from slepc_mbl.solvers.block.stability import measure_stretch
 from slepc_mbl.solvers.checkpoints import Checkpoint
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
@@ -21,7 +23,7 @@ _INEXACT_ATTEMPTS = 3  # then the exact recurrence takes over
 _SAFER = 0.2  # after a failure, the next scheme must predict at most this much of its error
 
 
-def scheme_inputs(problem: Problem, band: Band) -> SchemeInputs:
+def scheme_inputs(problem: Problem, band: Band, stretch: float | None = None) -> SchemeInputs:
     return SchemeInputs(
         problem.statistics,
         problem.layout.dimension,
@@ -31,7 +33,12 @@ def scheme_inputs(problem: Problem, band: Band) -> SchemeInputs:
         band.density / band.slope,
         band.reach,
         band.slope,
+        stretch,
     )
+
+
+def _is_relaxed(scheme: Scheme) -> TypeGuard[LeapfrogScheme]:
+    return isinstance(scheme, LeapfrogScheme) and scheme.settings.relaxed
 
 
 @dataclass
@@ -44,6 +51,7 @@ class _Demands:
     widenings: int = 0
     inexact_attempts: int = 0
     multiplets: bool = True  # a spike in the density of levels may be one
+    stretch: float | None = None  # of the leapfrog's stable step, by relaxation
 
 
 class _Attempts:
@@ -57,12 +65,15 @@ class _Attempts:
         problem, demands = self._problem, self._demands
         if self._band is None:
             self._band = find_band(problem, demands.wanted, self._spare, demands.multiplets)
-        inputs = scheme_inputs(problem, self._band)
+        inputs = scheme_inputs(problem, self._band, demands.stretch)
         if demands.goal == math.inf:
             demands.goal = demands.limit = goal_for(inputs, problem.request)
         exact = demands.inexact_attempts >= _INEXACT_ATTEMPTS or self._band.multiplet
         limit = 0.0 if exact else demands.limit
         scheme = problem.layout.comm.bcast(choose_scheme(inputs, limit))
+        if _is_relaxed(scheme) and demands.stretch is None:
+            demands.stretch = measure_stretch(problem, scheme.settings)
+            return self._plan()
         if scheme.error:
             demands.inexact_attempts += 1
         elif exact or problem.nev < MANY_PAIRS:  # the last digits cost little, or will be needed
@@ -84,7 +95,10 @@ class _Attempts:
         try:
             pairs, converged = search.run()
         except UnstableError:
-            demands.inexact_attempts = _INEXACT_ATTEMPTS
+            if _is_relaxed(scheme):
+                demands.stretch = 1.0
+            else:
+                demands.inexact_attempts = _INEXACT_ATTEMPTS
             return None
         if band.multiplet and not converged:
             demands.multiplets, self._band = False, None

@@ -40,6 +40,7 @@ class SchemeInputs(NamedTuple):
     density: float  # levels for each unit of energy, around the target
     reach: float  # the distance from the target within which the wanted levels should lie
     slope: float  # energy for each unit of the Chebyshev angle
+    stretch: float | None = None  # of the leapfrog's stable step by relaxation, once it is known
 
     @property
     def energy_scale(self) -> float:

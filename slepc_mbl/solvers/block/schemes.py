@@ -12,7 +12,7 @@ from slepc_mbl.parallel.layout import count_teams
 from slepc_mbl.request import DEFAULT_TOL, Request
 from slepc_mbl.solvers.block.band import most_snapshots
 from slepc_mbl.solvers.block.chebyshev import ChebyshevScheme
-from slepc_mbl.solvers.block.leapfrog import SINGLE, LeapfrogScheme, count_waves
+from slepc_mbl.solvers.block.leapfrog_scheme import SINGLE, LeapfrogScheme, count_waves
 from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs, spare_levels
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Memory, Pace, RankBytes
 
@@ -21,7 +21,7 @@ SCHEMES: dict[str, type[Scheme]] = {
 }
 _LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, so none is left larger
 _OF_REACH = 0.02  # a residual must be small beside the window too, or it would blur its end
-_WAVE_VECTORS = 9  # for each copy: a wave's state, its sums, its snapshots and their places
+_WAVE_VECTORS = 10  # for each copy: a wave's state, its sums, its snapshots and their places
 _SMALL_MATRICES = 7  # with a row and a column for each snapshot
 # Of a scheme's cost, which is cautious; and what is lost of that at weak disorder, where the
 # guessed edges lie too far out. All come from whole samples at L = 16 to 22.

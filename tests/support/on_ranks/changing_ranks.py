@@ -19,6 +19,7 @@ for scheme, chain, sizes in (
     ("extra double", disordered(12), (3, 1, 2)),
     ("extra double", with_random_bonds(12, bipartite=True, extra=3)[0], (1, 3, 2)),
     ("extra double", disordered(13), (2, 3, 1)),
+    ("relaxed extra double", disordered(12), (2, 3, 1)),
     ("extra double", with_random_bonds(12, extra=3)[0], (3, 2, 1)),
 ):
     with forced(scheme) as tried:

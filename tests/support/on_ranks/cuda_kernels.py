@@ -60,9 +60,9 @@ for lanes in (1, 4):
     close(arrays[2], 1.7 * (oracle.sparse @ x - 0.3 * x) - old + 0.6 * extra)
 
 
-def check_leapfrog(chain, dtype, share, waves):
+def check_leapfrog(chain, dtype, share, waves, relaxed):
     oracle, operator = Oracle.of(chain), operator_of(chain, MPI.COMM_SELF)
-    step, _ = wave_step(operator, dtype, share, 0.9)
+    step, _ = wave_step(operator, dtype, share, 0.9, relaxed)
     waves, copies, plans, _, places = operator.cuda_waves(step, waves)
     rows = np.argsort(places)
     start = random.normal(size=(waves, copies, chain.dimension, 2)) @ [1, 1j]
@@ -70,23 +70,35 @@ def check_leapfrog(chain, dtype, share, waves):
     def by_row(vectors):
         return np.reshape(vectors, (-1, chain.dimension)).T[rows]
 
-    state, extra = (send(by_row(part).astype(plans[0].vectors[0])) for part in (start, 0 * start))
+    parts = start, 0 * start, 0 * start
+    state, extra, whole = (send(by_row(part).astype(plans[0].vectors[0])) for part in parts)
     sums, extra_sums = send(0 * start), send(0 * start)
-    for weight, moves in ((0.0, True), (0.0, True), (0.5, True), (0.25, False)):
-        for launch in map(bound, plans):
-            launch(state, state, extra, sums, extra_sums, moves, weight)
-    expected = by_row([expected_steps(oracle, wave, share, 3, 0.9, step.centre) for wave in start])
+    double_steps = [[0.0, True, each] for each in 3 * step.relaxations]
+    double_steps[-1][0] = 0.5
+    for weight, moves, relaxation in (*double_steps, (0.25, False, 1.0)):
+        for half, launch in enumerate(map(bound, plans)):
+            source = whole if relaxed and half else state
+            scalars = moves, relaxed and not half, relaxation, weight
+            launch(source, source, state, extra, sums, extra_sums, whole, *scalars)
+    recurrence = share, 3, 0.9, step.centre, step.relaxations
+    expected = by_row([expected_steps(oracle, wave, *recurrence) for wave in start])
     close(state, expected, 300 * np.finfo(dtype).eps)
     close(sums, 0.75 * expected, 300 * np.finfo(dtype).eps)
 
 
 ladder = [(0, 1, 1.0, 0.5), (0, 3, -0.7, 1.0), *((i, i + 1, 0.8, 0.3) for i in range(1, 7))]
-for dtype, share, waves in (("f4", 0, 2), ("f4", 0.2, 3), ("f8", 0, 2), ("f8", 0.2, 1)):
-    check_leapfrog(disordered(8), dtype, share, waves)
-    check_leapfrog(disordered(7, boundary="open", delta=0.4, sz=-1.5), dtype, share, waves)
-    check_leapfrog(disordered(7), dtype, share, waves)
+for variant in (
+    ("f4", 0, 2, False),
+    ("f4", 0.2, 3, False),
+    ("f8", 0, 2, False),
+    ("f8", 0.2, 1, False),
+    ("f4", 0.2, 2, True),
+):
+    check_leapfrog(disordered(8), *variant)
+    check_leapfrog(disordered(7, boundary="open", delta=0.4, sz=-1.5), *variant)
+    check_leapfrog(disordered(7), *variant)
     for bonds in (ladder, [*ladder, (2, 4, 0.6, 0.1)]):
-        check_leapfrog(disordered(8, couplings=bonds), dtype, share, waves)
+        check_leapfrog(disordered(8, couplings=bonds), *variant)
 
 ROWS, STRANDS = 37, 8
 move, multiply, add, combine = map(bound, basis.plans(ROWS))

@@ -150,6 +150,7 @@ def other_leapfrogs():
     open_chain = disordered(11, boundary="open", delta=0.5)
     leapfrog((("plain double", open_chain), ("extra single", BONDS), ("extra double", BONDS)))
     leapfrog((("extra double", ODD_RING), ("extra double", with_random_bonds(12, extra=3)[0])))
+    leapfrog((("relaxed plain single", RING), ("relaxed extra double", BONDS)))
 
 
 def checkpoints():
@@ -159,6 +160,7 @@ def checkpoints():
         ("extra single", RING),
         ("extra double", BONDS),
         ("extra double", ODD_RING),
+        ("relaxed extra double", RING),
     ):
         with forced(scheme) as tried:
             for runs, where in zip(count(), cycle((GPU, GPU, cpu.CPU))):

@@ -1,5 +1,7 @@
 """The leapfrog with its waves split over teams, and with its rows split within a team."""
 
+from itertools import product
+
 from forced_schemes import forced
 from leapfrog_cases import assert_close_to_oracle, check_steps
 from mpi4py import MPI
@@ -22,6 +24,7 @@ def check(name, chain):
 ring, open_chain = disordered(12, 1), disordered(12, 2, boundary="open", sz=1)
 check("extra single", ring)
 check("extra double", open_chain)
+check("relaxed plain single", ring)
 check("extra double", disordered(13, 1, sz=1.5))
 with watched_slices(fewest=48) as parts:
     sliced = slepc_mbl.solve(ring, 100, solver="chebyshev", tol=1e-5)
@@ -32,8 +35,9 @@ check("extra double", ring)
 halo._shared_memory_fits = lambda *_: False  # as between nodes
 check("extra single", ring)
 check("plain double", open_chain)
+check("relaxed extra double", open_chain)
 frustrated = disordered(10, couplings=chain_bonds(10, "periodic", 0.7, 0.6, 0.3))
-for chain in (disordered(11), frustrated):
-    check_steps(chain, "f8", 0.2, 0.9, MPI.COMM_WORLD)
+for chain, relaxed in product((disordered(11), frustrated), (False, True)):
+    check_steps(chain, "f8", 0.2, 0.9, MPI.COMM_WORLD, relaxed)
 if MPI.COMM_WORLD.rank == 0:
     print("schemes agree")

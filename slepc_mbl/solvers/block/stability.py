@@ -1,0 +1,55 @@
+"""A short trial, which finds how far relaxation stretches one sample's stable step.
+
+The bound is set by a single mode, so no statistic foretells it. We come down to it from above,
+where that mode soon outgrows all others and its growth says how far there is to go.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from slepc_mbl.parallel.waves import STATE
+from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings
+from slepc_mbl.solvers.block.leapfrog_scheme import likely_stretch, stable_step
+from slepc_mbl.solvers.problem import Problem
+
+_FIRST = 1.35  # times the likely stretch, which few samples exceed by more
+_LONGEST = 5.0  # beyond this stretch, a leg could overflow in single precision
+_CYCLES, _MOST_LEGS = 8, 7  # in a leg, after which the norm is taken; and legs at one stretch
+_CLEAR_GROWTH = 30.0  # since the first leg: the worst mode then makes up the state
+_STEEPNESS = 7.0  # the growth in a cycle rises as this power of the step, or a lower one
+_MARGIN = 0.985
+
+
+def measure_stretch(problem: Problem, settings: LeapfrogSettings) -> float:
+    """An extra state hardly changes it, so the trial does without."""
+    statistics = problem.statistics
+    stretch, state = min(_FIRST * likely_stretch(statistics), _LONGEST), None
+    while stretch > 1:
+        trial = settings._replace(step=stretch * stable_step(statistics, 0), extra_share=0)
+        growth, state = _growth_in_a_cycle(problem, trial, state)
+        if growth <= 1:
+            break
+        stretch *= _MARGIN * growth ** (-1 / _STEEPNESS)
+    return max(1.0, _MARGIN * stretch)
+
+
+def _growth_in_a_cycle(
+    problem: Problem, settings: LeapfrogSettings, state: np.ndarray | None
+) -> tuple[float, np.ndarray]:
+    """And the state at the end, with the norm 1."""
+    step, layout = settings.wave_step(problem.sigma), problem.layout
+    waves = problem.device.waves(problem.operator, problem.meter, step, 1, exactly=True)
+    if state is None:
+        state = problem.random.standard_normal((2 * waves.count * settings.copies, layout.rows))
+    factors: list[float] = []
+    while len(factors) < _MOST_LEGS and math.prod(factors[1:]) < _CLEAR_GROWTH:
+        waves.put(STATE, state)
+        waves.run(np.zeros(len(step.cycle) * _CYCLES + 1))
+        state = waves.get(STATE)
+        factors.append(math.sqrt(layout.comm.allreduce(np.vdot(state, state))))
+        state /= factors[-1]
+    waves.destroy()
+    return factors[-1] ** (1 / _CYCLES), state
