@@ -21,7 +21,7 @@ from launch import (
     wait_for,
 )
 from leapfrog_cases import assert_close_to_oracle
-from oracle import Oracle, assert_matches_oracle
+from oracle import Oracle, assert_matches_oracle, assert_nearest_levels
 from random_terms import random_model
 from strategies import disordered, with_random_bonds
 
@@ -62,6 +62,15 @@ def test_degenerate_levels_survive_checkpoints_in_later_rounds():
     while sample is None:
         sample, _ = one_run(chain, 60)
     np.testing.assert_allclose(sample.energies, np.zeros(NEV), atol=1e-10)
+
+
+@pytest.mark.parametrize("nev", [16, 30])
+def test_each_run_brings_new_random_vectors_and_so_finds_every_copy_of_a_level(nev):
+    """Free fermions have 20 levels at the centre, which takes five rounds."""
+    chain, sample = Chain(np.zeros(12), "open", delta=0), None
+    while sample is None:
+        sample, _ = one_run(chain, 400, nev=nev)
+    assert_nearest_levels(sample.energies, Oracle.of(chain).levels(), 0.0, nev)
 
 
 def flip_a_bit(path, place):

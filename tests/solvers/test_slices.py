@@ -119,7 +119,8 @@ def test_a_degenerate_level_that_fills_a_slice_needs_room_for_a_wider_one(monkey
 
 
 def test_slices_go_on_from_any_pause_and_are_not_repeated():
-    chain, sample, runs = disordered(12), None, 0
+    """The runs draw other random vectors than an unbroken one. This sample's work hardly minds."""
+    chain, sample, runs = disordered(12, 1), None, 0
     with watched_slices(fewest=48):
         whole, _ = one_run(chain, math.inf, 1e-5, nev=150)
         while sample is None:

@@ -34,6 +34,8 @@ class Found(Checkpoints):
         self._under_way = saved = self._outer.restore()
         if saved is None:
             return
+        # Random vectors that an earlier run has used would add nothing, as if no level were left.
+        problem.random = np.random.default_rng([problem.layout.comm.rank, problem.meter.products])
         self.progress = Progress(**saved.facts["progress"])
         for energies, residuals, reaches, scheme in saved.facts["pieces"]:
             vectors = np.empty((len(energies), problem.layout.rows))
