@@ -121,4 +121,4 @@ def spare_levels(dimension: int, request: Request) -> float:
     At a tight tolerance, the narrow band costs a twentieth in time and saves a third in memory.
     """
     most = 130 if request.tol < LOOSE and dimension > _LARGE else 250
-    return min(max(10 * dimension ** (1 / 3) - 50, 70), most) + 0.2 * max(0, request.nev - 50)
+    return min(max(3.4 * dimension ** (3 / 8), 70), most) + 0.2 * max(0, request.nev - 50)
