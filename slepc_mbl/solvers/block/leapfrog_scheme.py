@@ -33,7 +33,7 @@ _RISK = 1.15  # for restarts and the model's own error, so that a close call goe
 _SUM_TIME = 0.3  # of adding a state to its sums, relative to a Chebyshev product
 _SNAPSHOT_ROWS = 80_000  # a snapshot's calls from Python take as long as this many rows do
 _RELAXING_TIME = 1.07  # of a step, over that of a plain one
-_TRIAL_PRODUCTS = 2000  # as long as the search for a sample's own stretch takes
+_TRIAL_PRODUCTS = 2000  # for each wave: as long as it takes to find a sample's own stretch
 
 
 class Precision(NamedTuple):
@@ -189,7 +189,8 @@ def predict(
     waves = count_waves(precision.dtype, statistics.matrix_free, inputs.nev)
     starts = 2 * waves
     products = sampling + starts * damping / (0.7 * spare) * resolution
-    products += _TRIAL_PRODUCTS * (relaxed and inputs.stretch is None)
+    if relaxed and inputs.stretch is None:
+        products += _TRIAL_PRODUCTS * (1 if statistics.matrix_free else waves)
     sums = snapshots * (window + 1) + 6 * starts * damping * math.sqrt(resolution / spare)
     cost = products * product_time + copies * (_SUM_TIME * sums + snapshots * _SNAPSHOT_ROWS / n)
     cost = _RISK * (cost + smoothing * vectors)

@@ -198,9 +198,9 @@ class Search:
 
     def _pairs(self, vectors: np.ndarray) -> Eigenpairs:
         problem = self._problem
-        pairs = rayleigh_ritz(problem, vectors)
+        pairs = rayleigh_ritz(problem, vectors, self._goal)
         if self._recurrence.allows_smoothing and smooth(problem, self._band, pairs, self._goal):
-            pairs = rayleigh_ritz(problem, pairs.vectors)
+            pairs = rayleigh_ritz(problem, pairs.vectors, self._goal)
         faint = max(_FAINT * self._band.half_width, self._goal)
         known = np.abs(pairs.energies - problem.sigma)[pairs.residuals < 10 * faint]
         self._seen = pairs._replace(known_reach=known.max(initial=0.0))

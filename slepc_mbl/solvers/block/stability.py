@@ -19,6 +19,7 @@ _FIRST = 1.35  # times the likely stretch, which few samples exceed by more
 _LONGEST = 5.0  # beyond this stretch, a leg could overflow in single precision
 _CYCLES, _MOST_LEGS = 8, 7  # in a leg, after which the norm is taken; and legs at one stretch
 _CLEAR_GROWTH = 30.0  # since the first leg: the worst mode then makes up the state
+_LARGEST_NORM = 1e6  # from which another leg could overflow
 _STEEPNESS = 7.0  # the growth in a cycle rises as this power of the step, or a lower one
 _MARGIN = 0.985
 
@@ -44,12 +45,14 @@ def _growth_in_a_cycle(
     waves = problem.device.waves(problem.operator, problem.meter, step, 1, exactly=True)
     if state is None:
         state = problem.random.standard_normal((2 * waves.count * settings.copies, layout.rows))
-    factors: list[float] = []
-    while len(factors) < _MOST_LEGS and math.prod(factors[1:]) < _CLEAR_GROWTH:
-        waves.put(STATE, state)
+        state /= math.sqrt(layout.dimension * len(state))
+    waves.put(STATE, state)
+    norms = [1.0]
+    for _ in range(_MOST_LEGS):
         waves.run(np.zeros(len(step.cycle) * _CYCLES + 1))
         state = waves.get(STATE)
-        factors.append(math.sqrt(layout.comm.allreduce(np.vdot(state, state))))
-        state /= factors[-1]
+        norms.append(math.sqrt(layout.comm.allreduce(np.vdot(state, state))))
+        if norms[-1] > min(_CLEAR_GROWTH * norms[1], _LARGEST_NORM):
+            break
     waves.destroy()
-    return factors[-1] ** (1 / _CYCLES), state
+    return (norms[-1] / norms[-2]) ** (1 / _CYCLES), state / norms[-1]
