@@ -27,7 +27,7 @@ _MARGIN = 0.985
 def measure_stretch(problem: Problem, settings: LeapfrogSettings) -> float:
     """An extra state hardly changes it, so the trial does without."""
     statistics = problem.statistics
-    stretch, state = min(_FIRST * likely_stretch(statistics), _LONGEST), None
+    stretch, state = min(_FIRST * likely_stretch(statistics), _LONGEST), np.zeros(1)
     while stretch > 1:
         trial = settings._replace(step=stretch * stable_step(statistics, 0), extra_share=0)
         growth, state = _growth_in_a_cycle(problem, trial, state)
@@ -38,15 +38,14 @@ def measure_stretch(problem: Problem, settings: LeapfrogSettings) -> float:
 
 
 def _growth_in_a_cycle(
-    problem: Problem, settings: LeapfrogSettings, state: np.ndarray | None
+    problem: Problem, settings: LeapfrogSettings, last: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """And the state at the end, with the norm 1."""
     step, layout = settings.wave_step(problem.sigma), problem.layout
     waves = problem.device.waves(problem.operator, problem.meter, step, 1, exactly=True)
-    if state is None:
-        state = problem.random.standard_normal((2 * waves.count * settings.copies, layout.rows))
-        state /= math.sqrt(layout.dimension * len(state))
-    waves.put(STATE, state)
+    # With the last state alone, a mode that grows more slowly but for longer would go unseen.
+    fresh = problem.random.standard_normal((2 * waves.count * settings.copies, layout.rows))
+    waves.put(STATE, last + fresh / math.sqrt(layout.dimension * len(fresh)))
     norms = [1.0]
     for _ in range(_MOST_LEGS):
         waves.run(np.zeros(len(step.cycle) * _CYCLES + 1))
