@@ -16,7 +16,7 @@ from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.block import attempts, leapfrog, leapfrog_scheme
 from slepc_mbl.solvers.block.leapfrog import RELAXATIONS, LeapfrogSettings
-from slepc_mbl.solvers.block.stability import measure_stretch
+from slepc_mbl.solvers.block.leapfrog_scheme import LeapfrogScheme
 from slepc_mbl.solvers.problem import Problem
 
 pytestmark = pytest.mark.petsc
@@ -32,10 +32,10 @@ def test_a_cycle_amplifies_no_stable_mode_and_damps_slow_ones_only_at_fourth_ord
     assert np.all(losses > 0) and np.all(losses < 0.03 * phases**4)
 
 
-def largest_growth(chain, step, centre):
+def largest_growth(chain, step):
     """In a cycle, from the dense matrix of a double step with two copies of each row."""
     matrix = Oracle.of(chain).matrix()
-    d, one = matrix.diagonal()[:, None] + centre, np.eye(2 * len(matrix))
+    d, one = matrix.diagonal()[:, None], np.eye(2 * len(matrix))
     hopping, (a, b) = matrix - np.diag(d[:, 0]), np.split(one, 2)
     a = a - 2 * (hopping @ b + d * a) / (d - 1j / step)
     b = b - 2 * (hopping @ a + d * b) / (d - 1j / step)
@@ -56,13 +56,11 @@ def largest_growth(chain, step, centre):
 def test_the_trial_stops_just_under_the_bound(chain, dtype):
     with Problem(operator_of(chain, MPI.COMM_SELF), Request(), CPU, Meter()) as problem:
         problem.sigma, statistics = 0.0, problem.statistics
-        settings = LeapfrogSettings(
-            0, 0, np.dtype(dtype), 0, 0, 0, 0, 1, statistics.copies, 0, True
-        )
-        stretch = measure_stretch(problem, settings)
+        settings = LeapfrogSettings(0, 0, np.dtype(dtype), 0, 0, 0, 0, copies=statistics.copies)
+        stretch = LeapfrogScheme("", 0, 0, settings._replace(relaxed=True)).trial(problem)
     step = stretch * leapfrog_scheme.stable_step(statistics, 0)
     assert stretch > 1.2
-    assert largest_growth(chain, step, 0) < 1 + 1e-9 < largest_growth(chain, 1.07 * step, 0) - 0.01
+    assert largest_growth(chain, step) < 1 + 1e-9 < largest_growth(chain, 1.07 * step) - 0.01
 
 
 @pytest.mark.parametrize("times", [1, 12, 50])
@@ -104,7 +102,7 @@ def test_a_step_beyond_the_plain_bound_finds_the_oracles_levels(monkeypatch):
 def test_relaxation_is_chosen_where_it_pays_and_needs_fewer_products(monkeypatch):
     chain = disordered(18)
     relaxed = solve(chain, solver="chebyshev", tol=1e-5)
-    monkeypatch.setattr(attempts, "measure_stretch", lambda *_: 1.0)
+    monkeypatch.setattr(leapfrog_scheme, "measure_stretch", lambda *_: 1.0)
     plain = solve(chain, solver="chebyshev", tol=1e-5)
     assert "relaxed" in relaxed.scheme and "relaxed" not in plain.scheme
     assert relaxed.matvecs < 0.85 * plain.matvecs

@@ -39,7 +39,7 @@ def forced(name, spoil=lambda scheme: scheme, most_work=1e10):
             if not affordable:
                 raise Unavailable
             scheme = spoil(scheme)
-        if "relaxed" not in scheme.name or inputs.stretch:  # or else a trial comes first
+        if not scheme.trial or inputs.stretch:  # or else the solver chooses again after the trial
             tried.append(scheme.name)
         return scheme
 

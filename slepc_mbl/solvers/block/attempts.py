@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, TypeGuard
+from typing import Any
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.block.band import Band, find_band
-from slepc_mbl.solvers.block.leapfrog_scheme import LeapfrogScheme
 from slepc_mbl.solvers.block.recurrence import MANY_PAIRS, Scheme, SchemeInputs, spare_levels
 from slepc_mbl.solvers.block.schemes import SCHEMES, choose_scheme, columns_for, goal_for
 from slepc_mbl.solvers.block.search import Search, UnstableError
-from slepc_mbl.solvers.block.stability import measure_stretch
 from slepc_mbl.solvers.checkpoints import Checkpoint
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
@@ -37,10 +35,6 @@ def scheme_inputs(problem: Problem, band: Band, stretch: float | None = None) ->
     )
 
 
-def _is_relaxed(scheme: Scheme) -> TypeGuard[LeapfrogScheme]:
-    return isinstance(scheme, LeapfrogScheme) and scheme.settings.relaxed
-
-
 @dataclass
 class _Demands:
     """What the attempts so far have taught."""
@@ -51,7 +45,7 @@ class _Demands:
     widenings: int = 0
     inexact_attempts: int = 0
     multiplets: bool = True  # a spike in the density of levels may be one
-    stretch: float | None = None  # of the leapfrog's stable step, by relaxation
+    stretch: float | None = None  # of the proven bound on a step
 
 
 class _Attempts:
@@ -71,8 +65,8 @@ class _Attempts:
         exact = demands.inexact_attempts >= _INEXACT_ATTEMPTS or self._band.multiplet
         limit = 0.0 if exact else demands.limit
         scheme = problem.layout.comm.bcast(choose_scheme(inputs, limit))
-        if _is_relaxed(scheme) and demands.stretch is None:
-            demands.stretch = measure_stretch(problem, scheme.settings)
+        if scheme.trial and demands.stretch is None:
+            demands.stretch = scheme.trial(problem)
             return self._plan()
         if scheme.error:
             demands.inexact_attempts += 1
@@ -95,7 +89,7 @@ class _Attempts:
         try:
             pairs, converged = search.run()
         except UnstableError:
-            if _is_relaxed(scheme):
+            if scheme.trial:
                 demands.stretch = 1.0
             else:
                 demands.inexact_attempts = _INEXACT_ATTEMPTS

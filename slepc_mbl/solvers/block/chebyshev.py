@@ -42,6 +42,10 @@ class ChebyshevScheme(NamedTuple):
             cost = (filtering + 1.2 * math.pi) * inputs.density * inputs.slope
             yield cls(cost, damping, error)
 
+    @property
+    def trial(self) -> None:
+        return None
+
     def facts(self) -> dict[str, Any]:
         return self._asdict()
 

@@ -6,6 +6,7 @@ docs/methods.md has the formulas. The factors in them come from chains of 12 to 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.leapfrog import RELAXATIONS, Leapfrog, LeapfrogSettings
 from slepc_mbl.solvers.block.recurrence import MANY_PAIRS, SchemeInputs
 from slepc_mbl.solvers.block.smoothing import planned_smoothing
+from slepc_mbl.solvers.block.stability import measure_stretch
 from slepc_mbl.solvers.problem import Problem
 
 _STABLE = 0.99  # of the sharp bound on the step; bending the mass takes up to 0.4%
@@ -69,6 +71,15 @@ class LeapfrogScheme(NamedTuple):
                     schemes += filter(None, [predict(inputs, precision, share, limit, True)])
         return schemes
 
+    @property
+    def trial(self) -> Callable[[Problem], float] | None:
+        return self._stretch if self.settings.relaxed else None
+
+    def _stretch(self, problem: Problem) -> float:
+        """An extra state hardly changes it, so the trial does without."""
+        plain = self.settings._replace(step=stable_step(problem.statistics, 0), extra_share=0)
+        return measure_stretch(problem, plain, _likely_stretch(problem.statistics))
+
     def facts(self) -> dict[str, Any]:
         return self._asdict()
 
@@ -111,7 +122,7 @@ def stable_step(statistics: MatrixStatistics, share: float) -> float:
     return _STABLE * (1 - share) ** (statistics.copies / 2) / ((high - low) / 2)
 
 
-def likely_stretch(statistics: MatrixStatistics) -> float:
+def _likely_stretch(statistics: MatrixStatistics) -> float:
     """Of the stable step, by relaxation. A sample's own differs from it by a fifth or so."""
     return 1 + 0.36 * math.sqrt(statistics.diagonal_variance / statistics.hopping_variance)
 
@@ -158,7 +169,7 @@ def predict(
     stable, headway = stable_step(statistics, share), 1.0  # of a step, over τ
     product_time = copies * _step_time(inputs, precision, copies * bool(share))
     if relaxed:
-        stable *= inputs.stretch or likely_stretch(statistics)
+        stable *= inputs.stretch or _likely_stretch(statistics)
         headway, product_time = sum(RELAXATIONS) / len(RELAXATIONS), _RELAXING_TIME * product_time
     step = min(stable, _longest_step(inputs, share, reach, half_width))
     allowed = math.sqrt(limit**2 - 2 * rounding**2)

@@ -40,7 +40,7 @@ class SchemeInputs(NamedTuple):
     density: float  # levels for each unit of energy, around the target
     reach: float  # the distance from the target within which the wanted levels should lie
     slope: float  # energy for each unit of the Chebyshev angle
-    stretch: float | None = None  # of the leapfrog's stable step by relaxation, once it is known
+    stretch: float | None = None  # of the proven bound on a step, once a trial has found it
 
     @property
     def energy_scale(self) -> float:
@@ -100,6 +100,10 @@ class Scheme(Protocol):
     @property
     def error(self) -> float:
         """The largest residual that it should leave; 0 if that is rounding in double precision."""
+
+    @property
+    def trial(self) -> Callable[[Problem], float] | None:
+        """If its step is beyond the proven bound of stability: what finds the inputs' `stretch`."""
 
     @classmethod
     def offers(cls, inputs: SchemeInputs, limit: float) -> Iterable[Scheme]:

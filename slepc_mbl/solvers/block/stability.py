@@ -12,7 +12,6 @@ import numpy as np
 
 from slepc_mbl.parallel.waves import STATE
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings
-from slepc_mbl.solvers.block.leapfrog_scheme import likely_stretch, stable_step
 from slepc_mbl.solvers.problem import Problem
 
 _FIRST = 1.35  # times the likely stretch, which few samples exceed by more
@@ -24,12 +23,11 @@ _STEEPNESS = 7.0  # the growth in a cycle rises as this power of the step, or a 
 _MARGIN = 0.985
 
 
-def measure_stretch(problem: Problem, settings: LeapfrogSettings) -> float:
-    """An extra state hardly changes it, so the trial does without."""
-    statistics = problem.statistics
-    stretch, state = min(_FIRST * likely_stretch(statistics), _LONGEST), np.zeros(1)
+def measure_stretch(problem: Problem, settings: LeapfrogSettings, likely: float) -> float:
+    """Of the step in those settings."""
+    stretch, state = min(_FIRST * likely, _LONGEST), np.zeros(1)
     while stretch > 1:
-        trial = settings._replace(step=stretch * stable_step(statistics, 0), extra_share=0)
+        trial = settings._replace(step=stretch * settings.step)
         growth, state = _growth_in_a_cycle(problem, trial, state)
         if growth <= 1:
             break
