@@ -39,17 +39,19 @@ def _growth_in_a_cycle(
     problem: Problem, settings: LeapfrogSettings, last: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """And the state at the end, with the norm 1."""
-    step, layout = settings.wave_step(problem.sigma), problem.layout
+    step, layout, mark = settings.wave_step(problem.sigma), problem.layout, problem.mark()
     waves = problem.device.waves(problem.operator, problem.meter, step, 1, exactly=True)
+    problem.own(waves)
     # With the last state alone, a mode that grows more slowly but for longer would go unseen.
     fresh = problem.random.standard_normal((2 * waves.count * settings.copies, layout.rows))
     waves.put(STATE, last + fresh / math.sqrt(layout.dimension * len(fresh)))
     norms = [1.0]
     for _ in range(_MOST_LEGS):
+        problem.checkpoints.stop_if_asked()
         waves.run(np.zeros(len(step.cycle) * _CYCLES + 1))
         state = waves.get(STATE)
         norms.append(math.sqrt(layout.comm.allreduce(np.vdot(state, state))))
         if norms[-1] > min(_CLEAR_GROWTH * norms[1], _LARGEST_NORM):
             break
-    waves.destroy()
+    problem.release_to(mark)
     return (norms[-1] / norms[-2]) ** (1 / _CYCLES), state / norms[-1]
