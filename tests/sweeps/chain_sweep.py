@@ -43,7 +43,14 @@ def random_problem(seed):
 
 def assert_same_physics(loose, tight):
     """To 1e-4, wherever the tight solve itself settles the values that well."""
-    np.testing.assert_array_less(np.isnan(loose.gap_ratios), np.isnan(tight.gap_ratios) + 0.5)
+    # Levels on both sides may tie for the last place, and each solve may then take other ones.
+    lowest = min(loose.energies[0], tight.energies[0]) + 1e-7
+    shift = np.sum(loose.energies < lowest) - np.sum(tight.energies < lowest)
+    undefined = (
+        np.isnan(loose.gap_ratios[max(shift, 0) :]),
+        np.isnan(tight.gap_ratios[max(-shift, 0) :]),
+    )
+    assert all(theirs or not ours for ours, theirs in zip(*undefined, strict=False))
     gaps = np.diff(tight.energies)
     if np.allclose(loose.energies, tight.energies, 0, 1e-7) and gaps.min(initial=1) > 1e-6:
         for name in ("entropy", "twist", "magnetization", "gap_ratios"):
