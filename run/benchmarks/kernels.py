@@ -15,13 +15,13 @@ from mpi4py import MPI
 from benchmarks.harness import table
 from slepc_mbl import Chain
 from slepc_mbl.devices.select import select_device
-from slepc_mbl.kernels.updates import LANES, Step, WaveStep
+from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.waves import STATE
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
+from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings
 from slepc_mbl.solvers.problem import Problem
 
 _ROUNDS, _ROWS_A_ROUND = 21, 4_000_000
@@ -47,10 +47,8 @@ def measure(L: int, device_name: str) -> tuple[object, ...]:
 
     leapfrogs = []
     for dtype, share in product(map(np.dtype, ("f8", "f4")), (0, 0.2)):
-        rows = coefficients(
-            LeapfrogSettings(2 / L, share, dtype, reach=0, damping=0, window=1, noise=0)
-        )
-        waves = device.waves(operator, Meter(), WaveStep(0.0, rows, dtype), 1, exactly=True)
+        settings = LeapfrogSettings(2 / L, share, dtype, reach=0, damping=0, window=1, noise=0)
+        waves = device.waves(operator, Meter(), settings.wave_step(0.0), 1, exactly=True)
         waves.put(STATE, values[: 2 * waves.count])
         times = max(4, _ROWS_A_ROUND // (2 * n))
         leapfrogs.append((partial(waves.run, np.zeros(2 * times + 1)), 2 * times * waves.count))
