@@ -12,6 +12,7 @@ from oracle import Oracle, assert_nearest_levels
 from strategies import chains, disordered
 
 from slepc_mbl import Chain, load, solve
+from slepc_mbl.kernels.chain import cpu_leapfrog
 from slepc_mbl.kernels.updates import plain_update, update_with_extra
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
@@ -32,6 +33,13 @@ pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels 
 )
 def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach, relaxed):
     check_steps(chain, dtype, share, reach, relaxed=relaxed)
+
+
+@pytest.mark.parametrize("share", [0, 0.2])
+@pytest.mark.parametrize("relaxed", [False, True])
+def test_the_kernel_for_large_states_takes_the_same_steps(monkeypatch, share, relaxed):
+    monkeypatch.setattr(cpu_leapfrog, "_LARGE", 0)
+    check_steps(disordered(10), "f8", share, 0.9, relaxed=relaxed)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

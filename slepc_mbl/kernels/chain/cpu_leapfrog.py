@@ -20,26 +20,34 @@ from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.updates import Coefficients, WaveStep
 
 _EXTRA_MASS = Coefficients._fields.index("extra_mass")
+_LARGE = 2_500_000  # bytes in both halves, from which prefetching gains more than it costs
 
 
 @intrinsic(prefer_literal=True)
 def _update_panel(
-    _context: Any, low_bits: Any, bipartite: Any, itemsize: Any, width: Any, arguments: Any
+    _context: Any,
+    low_bits: Any,
+    bipartite: Any,
+    itemsize: Any,
+    width: Any,
+    large: Any,
+    arguments: Any,
 ) -> Any:
-    literals = (low_bits, bipartite, itemsize, width)
+    literals = (low_bits, bipartite, itemsize, width, large)
     if not all(isinstance(each, types.Literal) for each in literals):
         return None
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
         args = Arguments(*cgutils.unpack_tuple(builder, values[-1]))
-        PanelEmitter(builder, args, Shape(*(each.literal_value for each in literals))).emit()
+        shape = Shape(*(each.literal_value for each in literals[:-1]))
+        PanelEmitter(builder, args, shape, bool(large.literal_value)).emit()
 
     return types.void(*literals, arguments), generate
 
 
 @cache
-def _compiled(shape: Shape) -> Callable[..., None]:
-    low_bits, bipartite, itemsize, width = map(int, shape)
+def _compiled(shape: Shape, is_large: bool) -> Callable[..., None]:
+    low_bits, bipartite, itemsize, width, large = map(int, (*shape, is_large))
 
     def steps(arguments: tuple[Any, ...]) -> None:
         panels, lines, low_diagonal, offsets, coefficients, scratch, periodic = arguments[:7]
@@ -65,7 +73,7 @@ def _compiled(shape: Shape) -> Callable[..., None]:
                     with_extra,
                     own_starts[half] != 0,
                 )
-                _update_panel(low_bits, bipartite, itemsize, width, addresses)
+                _update_panel(low_bits, bipartite, itemsize, width, large, addresses)
                 if weight:  # now, while the panel is in the cache
                     row = panels[half, panel]
                     own = 2 * width * np.int64(lines[half, row[FIRST_LINE], OWN])
@@ -76,7 +84,7 @@ def _compiled(shape: Shape) -> Callable[..., None]:
                         add_scaled(sums[extra_sums_start + total :], weight, extra)
 
     # Numba's cache goes by name.
-    steps.__qualname__ = f"leapfrog_{low_bits}_{bipartite}_{itemsize}_{width}"
+    steps.__qualname__ = f"leapfrog_{low_bits}_{bipartite}_{itemsize}_{width}_{large}"
     real = numba.from_dtype(np.dtype(f"f{itemsize}"))
     tables = (*[types.int32[:, :, ::1]] * 2, *[real[:, ::1]] * 3, real[::1])
     places, doubles = (types.int64[::1], types.int64) * 2, types.float64[::1]
@@ -105,5 +113,5 @@ def bind(halves: Halves, tables: Tables, step: WaveStep, own_start: int) -> Call
         np.array([-first.start, first.stop - first.start - second.start]),
         first.stop - first.start + second.stop - second.start,
     )
-    kernel = _compiled(halves.shape)
+    kernel = _compiled(halves.shape, halves.entries * dtype.itemsize > _LARGE)
     return lambda *arguments: kernel(fixed + arguments)

@@ -8,9 +8,9 @@ of register and either precision.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import reduce
-from itertools import product
+from itertools import compress
 from operator import add
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ from slepc_mbl.kernels.simd import (
 from slepc_mbl.kernels.updates import Coefficients, update_in_place
 
 _ACCUMULATORS = {32: 14, 64: 28}  # by the registers' size: nearly all that the CPU has
+_AHEAD = 2048  # bytes, by which a prefetch leads the update
 
 
 class Arguments(NamedTuple):
@@ -68,7 +69,8 @@ def scratch_size(shape: Shape) -> int:
 
 
 class PanelEmitter:
-    def __init__(self, builder: Any, args: Arguments, shape: Shape) -> None:
+    def __init__(self, builder: Any, args: Arguments, shape: Shape, large: bool) -> None:
+        self._large = large  # the state may then lie beyond the caches
         self._builder, self._args, self._shape, self._slots = builder, args, shape, slots_of(shape)
         self._registers = Registers(builder, np.dtype(f"f{shape.itemsize}"), shape.width)
         self._register_bytes = shape.width * shape.itemsize
@@ -115,7 +117,7 @@ class PanelEmitter:
             flips = opaque(builder, moved(builder, self._flips, loop.index, size))
             for kind in self._each_kind():
                 self._sum_lines(kind, line, flips)
-            self._update(line, number, flips)
+            self._update(line, number, flips, loop.index)
 
     def _transpose_sources(self) -> None:
         builder, shape, panel = self._builder, self._shape, self._args.panel
@@ -145,8 +147,8 @@ class PanelEmitter:
         height, words = self._shape.height, self._slots.words[kind].tolist()
         ahead = [self._line_of(self._args.panel, halves.INNER + height + k) for k in range(height)]
         for first in range(0, len(words), width):
-            for line, offset in product(ahead, range(0, 2 * self._register_bytes, CACHE_LINE)):
-                prefetch(self._builder, line, 2 * first * self._shape.itemsize + offset)
+            for line in ahead:
+                self._prefetch_pair(line, first // width, level=2)
             parts = transposed(list(map(column, words[first : first + width])))
             for number, part in enumerate(parts):
                 member, imaginary = divmod(number, 2)
@@ -186,7 +188,7 @@ class PanelEmitter:
                 pairs = zip((flipped + part * len(words)).tolist(), sources.tolist(), strict=True)
                 add_entries(sums, source, 2 * length, dict(pairs))
 
-    def _update(self, line: Any, number: Any, flips: Any) -> None:
+    def _update(self, line: Any, number: Any, flips: Any, member: Any) -> None:
         builder, args, registers = self._builder, self._args, self._registers
         fields = range(len(Coefficients._fields))
         row = Coefficients(*(registers.broadcast(args.coefficients, field) for field in fields))
@@ -196,11 +198,15 @@ class PanelEmitter:
             self._column(args.panel, at) for at in (halves.FIRST_PAIR, halves.PAIRS)
         )
         diagonal = self._moved(builder.add(args.low_diagonal, by_ends), first_pair)
-        lines = (self._line_of(line, halves.OWN, at) for at in (args.own, args.extra, args.state))
+        lines = [self._line_of(line, halves.OWN, at) for at in (args.own, args.extra, args.state)]
         starts = [self._parts(start, pairs) for start in (*lines, flips)]
         for with_extra in both_cases(builder, args.with_extra):
             for kept_apart in both_cases(builder, args.kept_apart):
+                updated = compress(lines, (True, with_extra, kept_apart))
+                ahead = self._needed_soon(updated, member, pairs) if self._large else []
                 with cgutils.for_range(builder, pairs) as loop:
+                    for start in ahead:
+                        self._prefetch_pair(start, loop.index, level=1)
                     own, extra, read, pull = (
                         PairAt(registers, *(self._moved(part, loop.index) for part in parts))
                         for parts in starts
@@ -208,3 +214,15 @@ class PanelEmitter:
                     detuning = registers.load(self._moved(diagonal, loop.index)) * row.scale
                     places = own, extra if with_extra else None, read if kept_apart else None
                     update_in_place(*places, pull.load(), detuning + offset, row)
+
+    def _needed_soon(self, updated: Iterable[Any], member: Any, pairs: Any) -> list[Any]:
+        """Lines lie in the order of their use, so the next panel transposes those after ours."""
+        builder = self._builder
+        inner = self._line_of(self._args.panel, builder.add(member, INT(halves.INNER)))
+        next_inner = self._moved(inner, builder.mul(pairs, INT(2 * self._shape.height)))
+        return [*(builder.add(line, INT(_AHEAD)) for line in updated), next_inner]
+
+    def _prefetch_pair(self, line: Any, pair: Any, level: int) -> None:
+        size = 2 * self._register_bytes
+        for offset in range(0, size, CACHE_LINE):
+            prefetch(self._builder, moved(self._builder, line, pair, size), offset, level)
