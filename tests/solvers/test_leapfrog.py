@@ -161,6 +161,21 @@ def test_probes_foresee_the_residuals_and_spare_the_steps_that_would_fail(monkey
     assert np.abs(np.log(np.concatenate(foreseen))).max() < np.log(4)
 
 
+@pytest.mark.parametrize("probe_error", [search._PROBE_ERROR, np.inf], ids=["usual", "misled"])
+def test_probes_end_the_search_before_its_space_is_saturated(monkeypatch, probe_error):
+    """As they do for long chains. A step that they call too early must not end the round."""
+    chain = disordered(14)
+    with forced("extra double"):
+        late = solve(chain, 20, solver="chebyshev", tol=1e-5)
+    monkeypatch.setattr(search, "_PRODUCTS_FOR_PROBES", 0)
+    monkeypatch.setattr(search, "_PROBE_ERROR", probe_error)
+    monkeypatch.setattr(search, "_PROMISING", 1.0 if probe_error == np.inf else search._PROMISING)
+    with forced("extra double") as tried:
+        early = solve(chain, 20, solver="chebyshev", tol=1e-5)
+    assert tried == [early.scheme] and early.matvecs < late.matvecs
+    assert_close_to_oracle(early, chain, 20)
+
+
 def test_a_loose_tolerance_shortens_chebyshevs_filter():
     chain = disordered(12)
     tight, loose = (solve(chain, solver="chebyshev", tol=tol) for tol in (1e-9, 1e-5))

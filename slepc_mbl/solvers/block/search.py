@@ -34,7 +34,7 @@ from slepc_mbl.solvers.ritz import (
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
 
 # Each pair of numbers is a threshold for exact snapshots, and its least multiple of their noise.
-_SATURATED = 5e-8, 50  # novelty at which the pairs are worth testing
+_SATURATED = 5e-8, 50  # novelty at which the snapshots have all but stopped adding levels
 _EXHAUSTED = 1e-6, 300  # novelty of a fresh random block, below which the band has no unseen level
 _SPENT = 1e-10, 300  # and below which it no longer even cleans the levels that were seen faintly
 _TRUSTED_GAIN = 1e-3, 1e4  # a level that passes the filter less well than this could go unseen
@@ -43,6 +43,9 @@ _RESOLUTION = 2e-5, 100  # of the band's half-width: closer levels may not be to
 _PROGRESS = 2.0  # the least fall in the residual that is worth going on for
 _NOISY_PROGRESS = 1.2  # noise falls slowly, but a new round would cost as much as many snapshots
 _PAIRS_FOR_PROBES = 100  # from so many on, they cost far less than a Rayleigh–Ritz step
+_PRODUCTS_FOR_PROBES = 20  # for each level; a batch that takes more costs far more than they do
+_PROMISING = 5e-3  # novelty from which the pairs may be good, though the space still grows
+_PROBE_ERROR = 1.5  # they overstate the largest of many like residuals
 _POLISHABLE = 1e-9  # of the spectrum's radius
 _FAINT = 1e-3  # of the half-width: a smaller residual is noise, not a mix of unresolved levels
 _UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its width
@@ -140,10 +143,16 @@ class Search:
         problem, space = self._problem, self._space
         pairs, worst, likely = None, math.inf, math.inf
         progress = _NOISY_PROGRESS if self._recurrence.noise else _PROGRESS
-        for _ in self._round():
+        for saturated in self._round():
             nearest = space.nearest(problem.nev + self._guards, self._band.half_width)
+            if not saturated:  # so a lack of progress means nothing yet
+                if self._likely_residual(nearest) <= _PROBE_ERROR * self._goal:
+                    pairs = self._pairs(space.combined(nearest))
+                    if pairs.residuals.max() <= self._goal:
+                        break
+                continue
             if problem.nev >= _PAIRS_FOR_PROBES and not self._overgrown:
-                before, likely = likely, space.likely_residuals(nearest)[: problem.nev].max()
+                before, likely = likely, self._likely_residual(nearest)
                 if self._goal < likely < before / progress:
                     continue
             pairs = self._pairs(space.combined(nearest))
@@ -153,15 +162,20 @@ class Search:
         self._in_round = False
         return pairs
 
+    def _likely_residual(self, nearest: np.ndarray) -> float:
+        return self._space.likely_residuals(nearest)[: self._problem.nev].max()
+
     def _expect(self, snapshots: float) -> None:
         meter, products = self._problem.meter, self._recurrence.products
         later = self._problem.later_slices * products(self._band.levels)
         meter.expected = meter.products + int(products(snapshots) + later)
 
-    def _round(self) -> Iterator[None]:
-        """Extends the search space, and yields whenever the pairs are worth testing."""
+    def _round(self) -> Iterator[bool]:
+        """Extends the space. Whenever the pairs are worth testing, yields if it is saturated."""
         recurrence, space, blocks = self._recurrence, self._space, self._problem.device_blocks
         fresh, blown_up = not self._in_round, _BLOWN_UP * blocks.layout.dimension
+        batch_products = recurrence.products(self._batch) - recurrence.products(0)
+        dear = batch_products > _PRODUCTS_FOR_PROBES * self._band.levels
         if fresh:
             recurrence.filter_into_band(self._pause)
             first = next(recurrence.snapshots())
@@ -184,7 +198,9 @@ class Search:
                 if fresh:
                     self._fresh_novelty, fresh = novelty, False
                 if self._exhausted or self._overgrown or novelty < self._threshold(_SATURATED):
-                    yield
+                    yield True
+                elif dear and self._first_round and novelty < _PROMISING:
+                    yield False
             recurrence.advance(self._pause)
 
     def _extend(self) -> float:
