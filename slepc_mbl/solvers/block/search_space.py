@@ -1,7 +1,7 @@
 """The span of the snapshots, and the vectors in it that lie nearest the target.
 
-The snapshots are dependent to within rounding. Each new panel is made orthonormal by shifted
-Cholesky-like passes: one as a rule, and more for the weak last panels. All of it is matrix
+The snapshots are dependent to within rounding. Each new panel is made roughly orthonormal by
+shifted Cholesky-like passes: one as a rule, and more for the weak last panels. All of it is matrix
 multiplication in place, and ranks exchange only small matrices. Noisy snapshots are far less
 dependent, so their Gram matrix says all, and they stay as they are.
 """
@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -20,13 +19,13 @@ from scipy import linalg
 from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.parallel.columns import Columns
+from slepc_mbl.solvers.block.recurrence import MANY_PAIRS
 from slepc_mbl.solvers.problem import Problem
 
 _SHIFT = 1e-14  # of a squared norm: above the rounding in a Gram matrix
-_ORTHONORMAL = 1e-4  # the Gram matrix keeps account of the rest
-_REFINEMENTS = 4  # of a projection on such columns, which is then right to rounding
+_SLIGHT = 3.0  # a pass that would stretch no vector by more is left to the Gram matrix
 _MOST_PASSES = 5
-_PANEL_FOR_ONE_PASS = 48  # more snapshots than this are too dependent
+_PANELS_FOR_ONE_PASS = 32, 48  # for few pairs and for many; more snapshots are too dependent
 _PROBES = 2 * LANES  # they give a residual to about a quarter
 _NULL = 1e-14  # eigenvalues of a Gram matrix of unit vectors are rounding below this
 _LEAST_RAW_NOISE = 5e-7  # its square is well above that
@@ -50,13 +49,12 @@ def _scaled(symmetric: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 
 def _orthonormalizer(
-    gram: np.ndarray, overlaps: np.ndarray, shift: float
+    gram: np.ndarray, inverse: np.ndarray, overlaps: np.ndarray, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """One pass's coefficients, and the matrix that undoes their action within the panel."""
     across, within = np.split(overlaps, [len(gram)])
-    along = across
-    for _ in range(_REFINEMENTS):
-        along = along + across - gram @ along
+    along = inverse @ across
+    along += inverse @ (across - gram @ along)  # it is then right to rounding
     weights, directions = np.linalg.eigh(within - across.T @ along)
     scales = np.sqrt(np.abs(weights) + shift)
     return np.vstack((-along @ directions, directions)) / scales, (directions * scales).T
@@ -72,9 +70,9 @@ class SearchSpace:
     def __init__(self, problem: Problem, columns: Columns, panel: int, noise: float) -> None:
         self._problem, self._blocks, self._columns = problem, problem.device_blocks, columns
         self._raw = noise >= _LEAST_RAW_NOISE
-        self.panel = panel if self._raw else _PANEL_FOR_ONE_PASS
+        self.panel = panel if self._raw else _PANELS_FOR_ONE_PASS[problem.nev >= MANY_PAIRS]
         self.size = 0
-        self._gram = self._folded = np.empty((0, 0))
+        self._gram = self._inverse_gram = self._folded = np.empty((0, 0))
         self._snapshot_unit = 0.0
 
     @property
@@ -107,6 +105,8 @@ class SearchSpace:
         self._snapshot_unit = facts["unit"]
         if facts["settled"]:
             self._gram = self._columns.inner(facts["settled"], range(facts["settled"]))
+        if not self._raw:
+            self._inverse_gram = np.linalg.inv(self._gram + _SHIFT * np.eye(self.settled))
 
     def settle(self) -> float:
         """Take in the new snapshots. Returns their *novelty*: how far they reach out of the older
@@ -117,20 +117,24 @@ class SearchSpace:
         if self._raw:
             self._gram = _bordered(self._gram, overlaps)
             return self._problem.layout.compute_on_root(lambda: _novelty(self._gram / unit, new))
-        orthonormal = np.eye(self.size, len(new), -new.start)
         remainder = np.eye(len(new))  # the snapshots' new part, in terms of the current columns
+        coefficients, root = self._next_pass(overlaps, unit)
         for _ in range(_MOST_PASSES):
-            coefficients, root = self._problem.layout.compute_on_root(
-                partial(_orthonormalizer, self._gram, overlaps, _SHIFT * unit)
-            )
             self._columns.combine(new.start, coefficients)
-            overlaps = self._columns.inner(self.size, new)
-            remainder, unit = root @ remainder, 1.0
-            if np.abs(overlaps - orthonormal).max() < _ORTHONORMAL:
+            overlaps, remainder = self._columns.inner(self.size, new), root @ remainder
+            coefficients, root = self._next_pass(overlaps, 1.0)
+            if np.linalg.norm(coefficients, axis=0).max() < _SLIGHT:
                 break
         self._gram = _bordered(self._gram, overlaps)
+        self._inverse_gram = np.pad(self._inverse_gram, (0, len(new)))
+        self._inverse_gram += coefficients @ coefficients.T
         square = abs(np.vdot(remainder, overlaps[new.start :] @ remainder)) / self._snapshot_unit
         return self._problem.layout.compute_on_root(lambda: math.sqrt(square))
+
+    def _next_pass(self, overlaps: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+        return self._problem.layout.compute_on_root(
+            lambda: _orthonormalizer(self._gram, self._inverse_gram, overlaps, _SHIFT * unit)
+        )
 
     def _update_folded(self) -> None:
         """Extend the projection of (H − σ)², with the columns past the last as scratch."""
