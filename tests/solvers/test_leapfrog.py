@@ -176,6 +176,23 @@ def test_probes_end_the_search_before_its_space_is_saturated(monkeypatch, probe_
     assert_close_to_oracle(early, chain, 20)
 
 
+def test_more_snapshots_clear_a_doubtful_gap_without_a_new_solve(monkeypatch):
+    chain, leaves_doubt, doubts = disordered(12, 1), search.Search.leaves_doubt, []
+
+    def doubting_at_first(self, pairs):
+        while not doubts and not leaves_doubt(self, pairs):
+            monkeypatch.setattr(search, "_CLEAR_GAP", 1.1 * search._CLEAR_GAP)
+        doubts.append(leaves_doubt(self, pairs))
+        return doubts[-1]
+
+    monkeypatch.setattr(search.Search, "leaves_doubt", doubting_at_first)
+    monkeypatch.setattr(search, "_PRODUCTS_FOR_PROBES", 0)
+    with forced("extra single", lambda scheme: longer_step(scheme, 0.3)) as tried:
+        sample = solve(chain, 20, solver="chebyshev", tol=1e-5)
+    assert doubts[0] and not doubts[-1] and tried == [sample.scheme]
+    assert_close_to_oracle(sample, chain, 20)
+
+
 def test_a_loose_tolerance_shortens_chebyshevs_filter():
     chain = disordered(12)
     tight, loose = (solve(chain, solver="chebyshev", tol=tol) for tol in (1e-9, 1e-5))

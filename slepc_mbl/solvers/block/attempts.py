@@ -102,7 +102,7 @@ class _Attempts:
             return None
         worst = pairs.residuals.max()
         at_rounding = worst < 100 * self._problem.spectrum.rounding
-        if converged and worst > DEFAULT_TOL and not search.separates_levels(2 * DEFAULT_TOL):
+        if converged and search.leaves_doubt(pairs):
             demands.goal, demands.limit = DEFAULT_TOL, min(demands.limit, DEFAULT_TOL)
         elif scheme.error and not converged:
             demands.limit = scheme.error * min(_SAFER, demands.goal / worst / 2)

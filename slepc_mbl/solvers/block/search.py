@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import Columns
+from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.block.band import Band, most_snapshots
 from slepc_mbl.solvers.block.recurrence import LOOSE_GUARD_LEVELS, Recurrence
 from slepc_mbl.solvers.block.search_space import SearchSpace
@@ -147,20 +148,23 @@ class Search:
             nearest = space.nearest(problem.nev + self._guards, self._band.half_width)
             if not saturated:  # so a lack of progress means nothing yet
                 if self._likely_residual(nearest) <= _PROBE_ERROR * self._goal:
-                    pairs = self._pairs(space.combined(nearest))
-                    if pairs.residuals.max() <= self._goal:
+                    pairs, _ = self._pairs(space.combined(nearest))
+                    if self._suffice(pairs):
                         break
                 continue
             if problem.nev >= _PAIRS_FOR_PROBES and not self._overgrown:
                 before, likely = likely, self._likely_residual(nearest)
                 if self._goal < likely < before / progress:
                     continue
-            pairs = self._pairs(space.combined(nearest))
-            before, worst = worst, pairs.residuals.max()
-            if worst <= self._goal or worst > before / progress or self._overgrown:
+            before, (pairs, worst) = worst, self._pairs(space.combined(nearest))
+            if self._suffice(pairs) or worst > before / progress or self._overgrown:
                 break
         self._in_round = False
         return pairs
+
+    def _suffice(self, pairs: Eigenpairs) -> bool:
+        """A few more snapshots may clear a doubt that would otherwise cost a whole new solve."""
+        return pairs.residuals.max() <= self._goal and not self.leaves_doubt(pairs)
 
     def _likely_residual(self, nearest: np.ndarray) -> float:
         return self._space.likely_residuals(nearest)[: self._problem.nev].max()
@@ -212,15 +216,17 @@ class Search:
             )
         return self._space.settle()
 
-    def _pairs(self, vectors: np.ndarray) -> Eigenpairs:
+    def _pairs(self, vectors: np.ndarray) -> tuple[Eigenpairs, float]:
+        """And their worst residual before any smoothing, which would hide the search's progress."""
         problem = self._problem
         pairs = rayleigh_ritz(problem, vectors, self._goal)
+        worst = pairs.residuals[np.argsort(distances(problem, pairs))[: problem.nev]].max()
         if self._recurrence.allows_smoothing and smooth(problem, self._band, pairs, self._goal):
             pairs = rayleigh_ritz(problem, pairs.vectors, self._goal)
         faint = max(_FAINT * self._band.half_width, self._goal)
         known = np.abs(pairs.energies - problem.sigma)[pairs.residuals < 10 * faint]
         self._seen = pairs._replace(known_reach=known.max(initial=0.0))
-        return keep_nearest(problem, self._seen, faint)
+        return keep_nearest(problem, self._seen, faint), worst
 
     def _covers_window(self, pairs: Eigenpairs) -> bool:
         problem = self._problem
@@ -248,13 +254,15 @@ class Search:
             for cluster in np.split(seen, splits)
         )
 
-    def separates_levels(self, closest: float) -> bool:
-        """Whether the last pairs' errors leave no doubt about any gap, or about the last place.
+    def leaves_doubt(self, pairs: Eigenpairs) -> bool:
+        """About any gap, or about the last place, because the latest pairs are only loosely right.
 
-        Gaps under `closest` always leave some.
+        Gaps that the default tolerance can't resolve always leave some.
         """
+        if pairs.residuals.max() <= DEFAULT_TOL:
+            return False
         problem, seen = self._problem, self._seen
         errors, offsets = level_errors(problem, seen), np.abs(seen.energies - problem.sigma)
         kept = np.sort(np.argsort(offsets)[: problem.nev])
         margins = np.diff(seen.energies[kept]) - _CLEAR_GAP * (errors[kept][1:] + errors[kept][:-1])
-        return bool(margins.min(initial=last_place(problem, seen)) > closest)
+        return not margins.min(initial=last_place(problem, seen)) > 2 * DEFAULT_TOL
