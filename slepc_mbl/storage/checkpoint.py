@@ -20,7 +20,7 @@ import numpy as np
 from slepc_mbl.campaign import Point
 from slepc_mbl.errors import InputError
 
-_VERSION = 5
+_VERSION = 6
 _DIGEST, _LENGTH = 32, 8  # bytes
 Identity = dict[str, str]  # what decides the work, by the names that users know
 

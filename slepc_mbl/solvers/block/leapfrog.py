@@ -23,7 +23,10 @@ from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.recurrence import steps_between_pauses
 from slepc_mbl.solvers.problem import Problem
 
-_STRIDE_STRETCH = 1.12  # lets the band's faint rims alias, which saves basis vectors
+# Stretches of the stride, early and late. Letting the band's faint rims alias saves basis vectors,
+# but takes more steps. Late snapshots serve only levels that crowd, and the basis is nearly full.
+_FOR_FEW_VECTORS, _FOR_FEW_STEPS = (1.12, 1.12), (1.0, 2.0)
+_LATE = 1.15  # snapshots for each level of the band
 _WINDOW_DAMPING = 6.0  # of the window that cleans a snapshot; its side lobes pass 0.6% of the noise
 _LONG_WINDOW = 32  # times; its alias then lies beyond the phases of nearly all levels
 # A short double step damps, and a long one undoes that to second order in a level's phase.
@@ -155,7 +158,12 @@ class Leapfrog:
         box = cmath.phase(self._turn(problem.sigma + np.abs(ends - problem.sigma).max()))
         pace = 2 * settings.step * sum(settings.relaxations) * band.slope  # phase over band angle
         self._stages = _filter_stages(box, box + pace * band.skirt, settings.damping)
-        self._stride = max(1, int(band.stride(_STRIDE_STRETCH) / pace))
+        stride = band.stride(1.0) / pace
+        # A snapshot's dense work takes a fraction of a product for each level.
+        steps_are_dear = stride * self._copies * self._cycle > band.levels
+        stretches = _FOR_FEW_STEPS if steps_are_dear else _FOR_FEW_VECTORS
+        self._stride, self._late_stride = (max(1, int(stride * each)) for each in stretches)
+        self._late, self._taken = _LATE * band.levels, 0  # snapshots since the last filtering
         self._window, self._snapshot_weights = _snapshot_window(
             min(-(-settings.window // self._cycle), self._stride), settings
         )
@@ -176,7 +184,7 @@ class Leapfrog:
 
     def filter_into_band(self, pause: Callable[[], None]) -> None:
         if not self._filtering:
-            self._filtering, self._stage = True, 0
+            self._filtering, self._stage, self._taken = True, 0, 0
             shape = self.starts * self._copies, self._problem.layout.rows
             self._waves.put(STATE, self._problem.random.standard_normal(shape))
             if EXTRA in self._parts:
@@ -213,7 +221,8 @@ class Leapfrog:
 
     @property
     def _wait(self) -> int:
-        return self._stride - len(self._snapshot_weights) // 2
+        stride = self._stride if self._taken < self._late else self._late_stride
+        return stride - len(self._snapshot_weights) // 2
 
     def _take_snapshots(self, pause: Callable[[], None], waited: int) -> None:
         """Until they fill whole blocks. A pause between two must keep the first."""
@@ -227,6 +236,7 @@ class Leapfrog:
             self._done = waited = 0
             if len(self._partial) % LANES == 0:
                 self._vectors, self._partial = self._partial, np.empty(self._partial[:0].shape)
+                self._taken += len(self._vectors)
                 return
 
     def _live_parts(self) -> list[int]:
@@ -236,10 +246,12 @@ class Leapfrog:
     def state(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
         facts = {"stage": self._stage, "done": self._done, "filtering": self._filtering}
         waves = chain.from_iterable(map(self._waves.get, self._live_parts()))
-        return facts | {"partial": len(self._partial)}, chain(self._partial, waves)
+        counts = {"partial": len(self._partial), "taken": self._taken}
+        return facts | counts, chain(self._partial, waves)
 
     def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
         self._stage, self._done, self._filtering = facts["stage"], facts["done"], facts["filtering"]
+        self._taken = facts["taken"]
         self._partial = np.vstack((self._partial, *islice(vectors, facts["partial"])))
         for part in self._live_parts():
             self._waves.put(part, np.array(list(islice(vectors, self.starts * self._copies))))
