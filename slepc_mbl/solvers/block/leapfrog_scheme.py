@@ -163,7 +163,8 @@ def predict(
         return None
     spare = inputs.spare
     half_width = inputs.reach + spare / (2 * inputs.density)
-    reach = inputs.reach * (1 + 2 / math.sqrt(inputs.nev + 3))  # as levels fall at random
+    # Levels fall at random. Smoothing mends the ends of a window that is wider still.
+    reach = inputs.reach * (1 + 1 / math.sqrt(inputs.nev + 3))
 
     copies, (low, high) = statistics.copies, statistics.hopping_range
     stable, headway = stable_step(statistics, share), 1.0  # of a step, over τ

@@ -19,6 +19,7 @@ from slepc_mbl.solvers.ritz import distances, residual_norms
 
 _ROUGHEST = 2e-5  # planned error; smoothing lessens a residual far more than an error in S
 _OUTLIER = 2.0  # times that, for the roughest pair that is still smoothed
+_LUCK = 2  # a filter often does as well as it should at so many times its degree
 _AIM, _ENOUGH = 0.7, 0.9  # of the goal
 _GROWTH = 4  # of the degree; rounding noise lies nearer the band than the step's error
 
@@ -44,7 +45,7 @@ def smooth(problem: Problem, band: Band, pairs: Eigenpairs, goal: float) -> bool
     most = band.slope / band.half_width  # a longer filter would cut into the band
     window = np.argsort(distances(problem, pairs))[: problem.nev]
     worst = pairs.residuals[window].max()
-    if not goal < worst < _OUTLIER * _ROUGHEST or _degree(idle, worst / goal) > most:
+    if not goal < worst < _OUTLIER * _ROUGHEST or _degree(idle, worst / goal) > _LUCK * most:
         return False
     rough = window[pairs.residuals[window] > _ENOUGH * goal]
     rough = rough[np.argsort(-pairs.residuals[rough])]
