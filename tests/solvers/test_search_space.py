@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from strategies import disordered
 
-from slepc_mbl.devices.select import select_device
+from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.kernels.updates import LANES
-from slepc_mbl.operators.chain import ChainOperator
+from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.columns import HostColumns
 from slepc_mbl.request import Request
@@ -21,9 +21,11 @@ COUNT, PANEL = 96, 24
 @settings(max_examples=12)
 @given(st.integers(0, 99), st.floats(1, 20), st.sampled_from([None, 1, 2, 3]))
 def test_nearly_dependent_snapshots_give_a_sound_basis_of_their_span(seed, decades, restored_at):
-    request = Request(solver="chebyshev")
-    device = select_device(request, False, MPI.COMM_SELF, print)
-    problem = Problem(ChainOperator(disordered(10), MPI.COMM_SELF), request, device, Meter())
+    with Problem(operator_of(disordered(10), MPI.COMM_SELF), Request(), CPU, Meter()) as problem:
+        check_basis(problem, seed, decades, restored_at)
+
+
+def check_basis(problem, seed, decades, restored_at):
     blocks, random = problem.device_blocks, np.random.default_rng(seed)
     mixes = random.normal(size=(COUNT, COUNT)) * np.logspace(0, -decades, COUNT)
     snapshots = mixes @ random.normal(size=(COUNT, problem.layout.rows))
