@@ -113,10 +113,9 @@ class SampleCheckpoints(Checkpoints):
             "expected": meter.expected,
         }
         if self._comm.rank == 0:
+            contents = checkpoint.facts | work, basis, vectors, self._layout.dimension
             try:
-                self._files.write(
-                    self._identity, checkpoint.facts | work, basis, vectors, self._layout.dimension
-                )
+                self._files.write(self._identity, *contents, checkpoint.basis_limit)
             except StorageError:
                 raise
             except OSError as error:

@@ -17,6 +17,7 @@ class Checkpoint(NamedTuple):
     facts: dict[str, Any]  # plain values, the same on all ranks
     basis: Iterator[np.ndarray]  # a later checkpoint of the same attempt only adds to these
     vectors: Iterator[np.ndarray]
+    basis_limit: int | None = None  # any basis vectors beyond so many are dropped
 
 
 class Checkpoints:

@@ -1,7 +1,8 @@
 """The files of one sample's checkpoint. They are no part of the results file's format.
 
-The basis only grows, so each checkpoint appends to its file. The state file is replaced in one
-step. It holds the other vectors, and then the facts, with a checksum for every vector of both.
+Each checkpoint appends to the basis file, and cuts off only what the last one does not list. The
+state file is replaced in one step. It holds the other vectors, and then the facts, with a checksum
+for every vector of both.
 """
 
 from __future__ import annotations
@@ -85,6 +86,7 @@ class CheckpointFiles:
         basis: Iterator[np.ndarray],
         vectors: Iterator[np.ndarray],
         dimension: int,
+        basis_limit: int | None = None,
     ) -> None:
         """`basis` has the vectors since the last write. On an OSError, that one stays usable."""
         self._confirm_lock()
@@ -93,7 +95,7 @@ class CheckpointFiles:
         try:
             with open(self._basis, "ab") as stream:
                 stream.truncate(8 * dimension * len(self.basis_sums))
-                basis_sums = self.basis_sums + self._append(stream, basis)
+                basis_sums = (self.basis_sums + self._append(stream, basis))[:basis_limit]
             with open(self._draft, "wb") as stream:
                 sums = {"basis": basis_sums, "vectors": self._append(stream, vectors)}
                 contents = {"version": _VERSION, "identity": identity, "sums": sums, "facts": facts}

@@ -1,4 +1,6 @@
 import math
+import os
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -126,4 +128,28 @@ def test_slices_go_on_from_any_pause_and_are_not_repeated():
         while sample is None:
             sample, runs = one_run(chain, 40 + 4 * runs, 1e-5, nev=150)[0], runs + 1
     assert runs > 12 and sample.matvecs == pytest.approx(whole.matvecs, rel=0.1)
+    assert_close_to_oracle(sample, chain, 150)
+
+
+@pytest.mark.parametrize("solved", [1, 2])
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError])
+def test_a_checkpoint_that_fails_after_a_slice_leaves_the_last_one_whole(failure, solved):
+    chain, aim, finished = disordered(12, 1), slices._Slices._aim_further, []
+
+    def aiming(self, missing):
+        finished.append(len(self._found.pieces))
+        aim(self, missing)
+
+    def syncing(_file):
+        if solved in finished:
+            raise failure
+
+    with watched_slices(fewest=48), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(slices._Slices, "_aim_further", aiming)
+        patch.setattr(os, "fsync", syncing)
+        with suppress(KeyboardInterrupt):
+            one_run(chain, math.inf, 1e-5, interval=0, nev=150)
+    with watched_slices(fewest=48) as parts:
+        sample, remarks = one_run(chain, math.inf, 1e-5, nev=150)
+    assert "goes on from" in remarks[0] and len(parts) == 4 - solved
     assert_close_to_oracle(sample, chain, 150)

@@ -26,25 +26,37 @@ class Progress:
 
 
 class Found(Checkpoints):
-    """In a checkpoint, its vectors go before the basis of the slice under way."""
+    """In a checkpoint, its vectors go before the basis of the slice under way.
+
+    A new piece can't overwrite the basis that it came from while the last checkpoint needs that.
+    So the checkpoint that drops this basis holds the piece among its other vectors.
+    """
 
     def __init__(self, problem: Problem, first: Progress) -> None:
         self._outer, self.progress = problem.checkpoints, first
         self.pieces: list[Eigenpairs] = []
+        self._in_basis = 0  # of our vectors, in the saved basis
+        self._basis_outdated = False  # it goes on with those of an attempt that is over
         self._under_way = saved = self._outer.restore()
         if saved is None:
             return
         # Random vectors that an earlier run has used would add nothing, as if no level were left.
         problem.random = np.random.default_rng([problem.layout.comm.rank, problem.meter.products])
         self.progress = Progress(**saved.facts["progress"])
+        stored = chain(saved.basis, saved.vectors)
         for energies, residuals, reaches, scheme in saved.facts["pieces"]:
             vectors = np.empty((len(energies), problem.layout.rows))
             for vector in vectors:
-                vector[:] = next(saved.basis)
+                vector[:] = next(stored)
             piece = np.array(energies), np.array(residuals), vectors, np.array(reaches), scheme
             self.pieces.append(Eigenpairs(*piece))
+        self._in_basis = min(self._outer.basis_saved(), self._count)
         if not saved.facts["under_way"]:
             self._under_way = None
+
+    @property
+    def _count(self) -> int:
+        return sum(len(piece.vectors) for piece in self.pieces)
 
     @property
     def pairs(self) -> Eigenpairs:
@@ -72,16 +84,18 @@ class Found(Checkpoints):
         return saved
 
     def discard(self) -> None:
-        were_saved = self._outer.basis_saved()
-        self._outer.discard()
-        if were_saved and self.pieces:
+        if not self.pieces:
+            self._in_basis = 0
+            self._outer.discard()
+        self._basis_outdated = self._outer.basis_saved() > self._in_basis
+        if self._basis_outdated:
             self.save(_BETWEEN_SLICES)
 
     def is_due(self) -> bool:
         return self._outer.is_due()
 
     def basis_saved(self) -> int:
-        return max(0, self._outer.basis_saved() - sum(len(each.vectors) for each in self.pieces))
+        return max(0, self._outer.basis_saved() - self._count)
 
     def save(self, checkpoint: Checkpoint) -> None:
         pieces = [
@@ -89,10 +103,17 @@ class Found(Checkpoints):
             for energies, residuals, _, reaches, scheme in self.pieces
         ]
         own = {"progress": asdict(self.progress), "pieces": pieces}
-        facts = checkpoint.facts | own | {"under_way": bool(checkpoint.facts)}
         found = chain.from_iterable(piece.vectors for piece in self.pieces)
-        basis = chain(islice(found, self._outer.basis_saved(), None), checkpoint.basis)
-        self._outer.save(Checkpoint(facts, basis, checkpoint.vectors))
+        unsaved = islice(found, self._in_basis, None)
+        if self._basis_outdated:  # it stays so for as long as the disk is full
+            facts = own | {"under_way": False}
+            self._outer.save(Checkpoint(facts, iter(()), unsaved, self._in_basis))
+            self._basis_outdated = self._outer.basis_saved() > self._in_basis
+        else:
+            facts = checkpoint.facts | own | {"under_way": bool(checkpoint.facts)}
+            basis = chain(unsaved, checkpoint.basis)
+            self._outer.save(Checkpoint(facts, basis, checkpoint.vectors))
+            self._in_basis = min(self._outer.basis_saved(), self._count)
 
     def stop_if_asked(self) -> None:
         if self.pieces and self.is_due():
