@@ -23,7 +23,18 @@ import slepc_mbl
 
 warnings.simplefilter("ignore", UserWarning)
 world = MPI.COMM_WORLD
-while line := world.bcast(sys.stdin.readline() if world.rank == 0 else None):
+
+
+def next_line() -> str:
+    """Ranks that waited in MPI would spin, and take a core from the contender whose turn it is."""
+    line = sys.stdin.readline() if world.rank == 0 else None
+    arrival = world.Ibarrier()
+    while not arrival.Test():
+        time.sleep(0.02)
+    return world.bcast(line)
+
+
+while line := next_line():
     question, started, compiling = json.loads(line), time.perf_counter(), event.TimingListener()
     used = time.process_time()
     with event.install_listener("numba:compiler_lock", compiling):

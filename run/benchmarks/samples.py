@@ -87,7 +87,8 @@ def _server(contender: Contender, device: str) -> Iterator[Callable[[Case, int, 
         try:
             yield solve
         finally:
-            process.send_signal(signal.SIGCONT)
+            if contender.ranks == 1:  # others take no turns, and mpirun would announce the signal
+                process.send_signal(signal.SIGCONT)
 
 
 def measure(settings: Namespace, pairings: Iterable[tuple[Case, Contender]]) -> None:
@@ -196,12 +197,18 @@ def accuracy(settings: Namespace) -> None:
 def _spread(settings: Namespace, title: str, lengths: list[int], rank_counts: list[int]) -> None:
     def rows() -> Iterator[Any]:
         for L in lengths:
-            for count in rank_counts:
-                done = runs(settings, Case(L), Contender(LOOSE, count))
-                peak, residual = done[-1]["peak"] / 1e6, max(run["residual"] for run in done)
-                yield L, count, f"{mean(done, 'seconds'):.1f}", f"{peak:.0f}", f"{residual:.0e}"
+            contenders = [Contender(LOOSE, count) for count in rank_counts]
+            measure(settings, [(Case(L), each) for each in contenders])
+            fewest = mean(runs(settings, Case(L), contenders[0]), "seconds")
+            for contender in contenders:
+                done = runs(settings, Case(L), contender)
+                seconds, residual = mean(done, "seconds"), max(run["residual"] for run in done)
+                yield (
+                    *(L, contender.ranks, f"{seconds:.1f}", f"{fewest / seconds:.2f}×"),
+                    *(f"{done[-1]['peak'] / 1e6:.0f}", f"{residual:.0e}"),
+                )
 
-    table(title, ("L", "Ranks", "Seconds", "Peak MB, all ranks", "Residual"), rows())
+    table(title, ("L", "Ranks", "Seconds", "Ratio", "Peak MB, all ranks", "Residual"), rows())
 
 
 def slices(settings: Namespace) -> None:
