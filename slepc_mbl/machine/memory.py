@@ -15,6 +15,7 @@ import numpy as np
 import psutil
 
 _LIBC = ctypes.CDLL(None)
+_UNLIMITED = 1 << 62  # version 1 of cgroups has a larger number for "max"
 
 # controller named in /proc/self/cgroup: mount point, limit, usage, the cache in that usage, and
 # the shared memory in that cache, which can't be reclaimed
@@ -44,6 +45,8 @@ def cgroup_headrooms(root: Path = Path("/")) -> Iterator[int]:
             for directory in (root / mount / ancestor for ancestor in (group, *group.parents)):
                 with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
                     room = int((directory / limit).read_text())
+                    if room > _UNLIMITED:  # the statistics are slow to read, beside a short chain
+                        continue
                     room -= int((directory / usage).read_text())
                     lines = (directory / "memory.stat").read_text().splitlines()
                     sizes = {name: int(size) for name, size in map(str.split, lines)}

@@ -21,13 +21,14 @@ from slepc_mbl.machine.memory import cgroup_headrooms
     ],
 )
 def test_limit_on_an_ancestor_cgroup_counts(membership, folder, names):
-    files = {
-        "proc/self/cgroup": membership,
-        f"sys/fs/cgroup/{folder}/{names[0]}": "1000\n",
-        f"sys/fs/cgroup/{folder}/{names[1]}": "300\n",
-        f"sys/fs/cgroup/{folder}/memory.stat": f"anon 250\n{names[2]} 80\n{names[3]} 30\n",
-        f"sys/fs/cgroup/{folder}/step/{names[0]}": "max\n",
-    }
+    files = {"proc/self/cgroup": membership}
+    unlimited = "max" if names[0] == "memory.max" else 9223372036854771712
+    for group, limit in ((folder, 1000), (f"{folder}/step", unlimited)):
+        files |= {
+            f"sys/fs/cgroup/{group}/{names[0]}": f"{limit}\n",
+            f"sys/fs/cgroup/{group}/{names[1]}": "300\n",
+            f"sys/fs/cgroup/{group}/memory.stat": f"anon 250\n{names[2]} 80\n{names[3]} 30\n",
+        }
     for name, text in files.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
