@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.arrays import copy_vectors
@@ -19,8 +17,6 @@ _DEPENDENT = 1e-6  # of the largest squared norm
 _CACHED_ENTRIES = 1 << 17
 _MIXES = 8
 _POLISH_DAMPING = 8.0
-_NEGLIGIBLE = 0.01  # of the goal for the residuals
-_SPARSE_TIME = 20  # for an entry of a sparse matrix, over one of BLAS
 
 
 def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -50,22 +46,8 @@ def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     return problem.layout.sum(projected)
 
 
-def _thinned(coefficients: np.ndarray, negligible: float) -> Any:
-    """Sparse, if few entries remain when each column loses its smallest, up to that norm."""
-    squares = coefficients**2
-    ascending = np.sort(squares, axis=0)
-    least = np.where(np.cumsum(ascending, axis=0) > negligible**2, ascending, np.inf).min(axis=0)
-    kept = squares >= least
-    return (
-        sparse.csc_matrix(coefficients * kept) if _SPARSE_TIME * kept.mean() < 1 else coefficients
-    )
-
-
-def rayleigh_ritz(problem: Problem, vectors: np.ndarray, goal: float = 0.0) -> Eigenpairs:
-    """Copies of a vector are dropped, so fewer pairs may come back.
-
-    Vectors that are nearly eigenvectors mix with few others by enough to matter for the `goal`.
-    """
+def rayleigh_ritz(problem: Problem, vectors: np.ndarray) -> Eigenpairs:
+    """Copies of a vector are dropped, so fewer pairs may come back."""
     gram = problem.layout.sum(vectors @ vectors.T)
     lower = _projection(problem, vectors)
     if not (np.isfinite(gram).all() and np.isfinite(lower).all()):
@@ -82,8 +64,6 @@ def rayleigh_ritz(problem: Problem, vectors: np.ndarray, goal: float = 0.0) -> E
         return problem.sigma + offsets, orthonormal @ rotation
 
     energies, coefficients = problem.layout.compute_on_root(diagonalize)
-    if goal and len(vectors) > 5 * _SPARSE_TIME:
-        coefficients = _thinned(coefficients, _NEGLIGIBLE * goal / max(1.0, np.ptp(energies)))
     combine_in_place(vectors, 0, coefficients)
     vectors = vectors[: len(energies)]
     return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)

@@ -134,8 +134,8 @@ def test_schemes_finish_where_there_are_no_two_halves(name, chain):
 
 
 def test_many_pairs_take_few_rayleigh_ritz_steps(monkeypatch):
-    steps, step, chain = [], search.rayleigh_ritz, disordered(13, 2, boundary="open")
-    monkeypatch.setattr(search, "rayleigh_ritz", lambda *given: steps.append(1) or step(*given))
+    steps, step, chain = [], search.merged, disordered(13, 2, boundary="open")
+    monkeypatch.setattr(search, "merged", lambda *given: steps.append(1) or step(*given))
     with forced("extra double"):
         sample = solve(chain, 200, solver="chebyshev", tol=1e-5)
     assert len(steps) <= 2 and "leapfrog" in sample.scheme
@@ -144,7 +144,7 @@ def test_many_pairs_take_few_rayleigh_ritz_steps(monkeypatch):
 
 def test_probes_foresee_the_residuals_and_spare_the_steps_that_would_fail(monkeypatch):
     chain, foreseen, found = disordered(14), [], []
-    probe, step = SearchSpace.likely_residuals, search.rayleigh_ritz
+    probe, step = SearchSpace.likely_residuals, search.merged
 
     def probing(space, coefficients):
         likely, vectors = probe(space, coefficients), space.combined(coefficients).T
@@ -154,7 +154,7 @@ def test_probes_foresee_the_residuals_and_spare_the_steps_that_would_fail(monkey
         return likely
 
     monkeypatch.setattr(SearchSpace, "likely_residuals", probing)
-    monkeypatch.setattr(search, "rayleigh_ritz", lambda *given: found.append(1) or step(*given))
+    monkeypatch.setattr(search, "merged", lambda *given: found.append(1) or step(*given))
     monkeypatch.setattr(slices, "_FEWEST", 600)
     assert solve(chain, 600, solver="chebyshev", tol=1e-8).residuals.max() <= 1e-8
     assert len(found) <= min(2, len(foreseen) - 1)
@@ -212,9 +212,9 @@ def test_leapfrog_reaches_the_default_tolerance():
 def test_smoothing_brings_rough_pairs_to_the_goal_and_leaves_the_others(name, monkeypatch):
     smooth, seen = search.smooth, []
 
-    def watching(problem, band, pairs, goal):
+    def watching(problem, band, pairs, window, goal):
         before = pairs.vectors.copy()
-        changed = smooth(problem, band, pairs, goal)
+        changed = smooth(problem, band, pairs, window, goal)
         seen.append((pairs.residuals / goal, np.any(before != pairs.vectors, axis=1)))
         return changed
 

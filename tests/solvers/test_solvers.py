@@ -4,8 +4,6 @@ import numerics
 import numpy as np
 import pytest
 from chain_sweep import RUNS, check_problem
-from hypothesis import given
-from hypothesis import strategies as st
 from launch import ROOT, slow
 from mpi4py import MPI
 from oracle import Oracle, assert_matches_oracle, assert_nearest_levels
@@ -16,7 +14,6 @@ from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers import ritz
 from slepc_mbl.solvers.block import attempts
 from slepc_mbl.solvers.dispatch import check
 from slepc_mbl.solvers.edges import find_edges
@@ -240,13 +237,3 @@ def test_the_unit_of_energy_does_not_matter(solver, unit, tol, petsc_options):
     np.testing.assert_allclose(sample.gap_ratios, np.exp(-abs(np.diff(np.log(gaps)))), 0, 1e-6)
     assert sample.fields.tolist() == chain.fields.tolist() and sample.residuals.max() <= tol
     assert sample.e_max / unit == pytest.approx(oracle.levels()[-1])
-
-
-@given(st.integers(0, 1000), st.floats(-12, -5))
-def test_a_thinned_rotation_loses_no_more_than_is_negligible(seed, exponent):
-    random, negligible = np.random.default_rng(seed), 10**exponent
-    rotation = np.eye(120) + negligible * random.standard_cauchy((120, 120)) / 1000
-    thinned = ritz._thinned(rotation, negligible)
-    assert thinned.nnz < 3 * len(rotation)
-    assert np.linalg.norm(thinned.toarray() - rotation, axis=0).max() <= negligible
-    assert ritz._thinned(dense := random.normal(size=(120, 120)), negligible) is dense

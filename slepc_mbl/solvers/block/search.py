@@ -19,8 +19,9 @@ from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.columns import Columns
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.block.band import Band, most_snapshots
+from slepc_mbl.solvers.block.groups import merged, separate_groups
 from slepc_mbl.solvers.block.recurrence import LOOSE_GUARD_LEVELS, Recurrence
-from slepc_mbl.solvers.block.search_space import SearchSpace
+from slepc_mbl.solvers.block.search_space import Nearest, SearchSpace
 from slepc_mbl.solvers.block.smoothing import smooth
 from slepc_mbl.solvers.checkpoints import Checkpoint
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
@@ -148,7 +149,7 @@ class Search:
             nearest = space.nearest(problem.nev + self._guards, self._band.half_width)
             if not saturated:  # so a lack of progress means nothing yet
                 if self._likely_residual(nearest) <= _PROBE_ERROR * self._goal:
-                    pairs, _ = self._pairs(space.combined(nearest))
+                    pairs, _ = self._pairs(nearest)
                     if self._suffice(pairs):
                         break
                 continue
@@ -156,7 +157,7 @@ class Search:
                 before, likely = likely, self._likely_residual(nearest)
                 if self._goal < likely < before / progress:
                     continue
-            before, (pairs, worst) = worst, self._pairs(space.combined(nearest))
+            before, (pairs, worst) = worst, self._pairs(nearest)
             if self._suffice(pairs) or worst > before / progress or self._overgrown:
                 break
         self._in_round = False
@@ -166,8 +167,8 @@ class Search:
         """A few more snapshots may clear a doubt that would otherwise cost a whole new solve."""
         return pairs.residuals.max() <= self._goal and not self.leaves_doubt(pairs)
 
-    def _likely_residual(self, nearest: np.ndarray) -> float:
-        return self._space.likely_residuals(nearest)[: self._problem.nev].max()
+    def _likely_residual(self, nearest: Nearest) -> float:
+        return self._space.likely_residuals(nearest.coefficients)[: self._problem.nev].max()
 
     def _expect(self, snapshots: float) -> None:
         meter, products = self._problem.meter, self._recurrence.products
@@ -216,14 +217,19 @@ class Search:
             )
         return self._space.settle()
 
-    def _pairs(self, vectors: np.ndarray) -> tuple[Eigenpairs, float]:
+    def _pairs(self, nearest: Nearest) -> tuple[Eigenpairs, float]:
         """And their worst residual before any smoothing, which would hide the search's progress."""
-        problem = self._problem
-        pairs = rayleigh_ritz(problem, vectors, self._goal)
-        worst = pairs.residuals[np.argsort(distances(problem, pairs))[: problem.nev]].max()
-        if self._recurrence.allows_smoothing and smooth(problem, self._band, pairs, self._goal):
-            pairs = rayleigh_ritz(problem, pairs.vectors, self._goal)
-        faint = max(_FAINT * self._band.half_width, self._goal)
+        problem, band, goal = self._problem, self._band, self._goal
+        vectors, parts, worst = self._space.combined(nearest.coefficients), [], 0.0
+        groups = separate_groups(nearest.squares, goal, problem.spectrum.rounding)
+        for group in groups:
+            pairs = rayleigh_ritz(problem, vectors[group])
+            window = np.argsort(distances(problem, pairs))[: max(0, problem.nev - group.start)]
+            worst = pairs.residuals[window].max(initial=worst)
+            if self._recurrence.allows_smoothing and smooth(problem, band, pairs, window, goal):
+                pairs = rayleigh_ritz(problem, pairs.vectors)
+            parts.append(pairs)
+        pairs, faint = merged(vectors, groups, parts), max(_FAINT * band.half_width, goal)
         known = np.abs(pairs.energies - problem.sigma)[pairs.residuals < 10 * faint]
         self._seen = pairs._replace(known_reach=known.max(initial=0.0))
         return keep_nearest(problem, self._seen, faint), worst

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -30,6 +30,13 @@ _PROBES = 2 * LANES  # they give a residual to about a quarter
 _NULL = 1e-14  # eigenvalues of a Gram matrix of unit vectors are rounding below this
 _LEAST_RAW_NOISE = 5e-7  # its square is well above that
 _RAW_NULL = 1e-13  # raw snapshots overlap so much that they round more
+
+
+class Nearest(NamedTuple):
+    """Orthonormal vectors of the space, in ascending order of ‖(H − σ)ψ‖²."""
+
+    squares: np.ndarray
+    coefficients: np.ndarray
 
 
 def _bordered(symmetric: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -151,8 +158,8 @@ class SearchSpace:
             overlaps = columns.inner(first + width, range(self.size, self.size + width))
             self._folded = _bordered(self._folded, overlaps)
 
-    def nearest(self, count: int, band_width: float) -> np.ndarray:
-        """The coefficients of `count` or more vectors, if it has them, that minimize ‖(H − σ)ψ‖.
+    def nearest(self, count: int, band_width: float) -> Nearest:
+        """`count` or more vectors, if it has them, that minimize ‖(H − σ)ψ‖.
 
         Minimizing this norm is variational, so no spurious vector can get ahead of a true one.
         Overwrites the first two work blocks.
@@ -188,7 +195,7 @@ class SearchSpace:
             lambda: np.linalg.norm(coefficients.T @ overlaps, axis=1) / math.sqrt(_PROBES)
         )
 
-    def _lowest_folded(self, count: int, offset: float) -> np.ndarray:
+    def _lowest_folded(self, count: int, offset: float) -> Nearest:
         # The inverse pencil makes the wanted values its largest, and so its most accurate.
         metric = self._folded + offset * self._gram
         scales = (np.abs(np.diagonal(metric)) + np.finfo(float).tiny) ** -0.5
@@ -211,4 +218,4 @@ class SearchSpace:
         )
         coefficients = np.zeros((self.size, taken))
         coefficients[kept] = solved * scales[kept, None] / np.sqrt(inverses[:taken])
-        return coefficients
+        return Nearest(squares[:taken], coefficients)

@@ -15,7 +15,7 @@ from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.recurrence import SchemeInputs
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import distances, residual_norms
+from slepc_mbl.solvers.ritz import residual_norms
 
 _ROUGHEST = 2e-5  # planned error; smoothing lessens a residual far more than an error in S
 _OUTLIER = 2.0  # times that, for the roughest pair that is still smoothed
@@ -39,12 +39,13 @@ def planned_smoothing(
     return degree, math.sqrt(idle / degree)
 
 
-def smooth(problem: Problem, band: Band, pairs: Eigenpairs, goal: float) -> bool:
+def smooth(
+    problem: Problem, band: Band, pairs: Eigenpairs, window: np.ndarray, goal: float
+) -> bool:
     """In place, if that may bring the window's pairs to the goal. Whether any vector changed."""
     idle = band.slope / math.sqrt(problem.statistics.hopping_variance)
     most = band.slope / band.half_width  # a longer filter would cut into the band
-    window = np.argsort(distances(problem, pairs))[: problem.nev]
-    worst = pairs.residuals[window].max()
+    worst = pairs.residuals[window].max(initial=0.0)
     if not goal < worst < _OUTLIER * _ROUGHEST or _degree(idle, worst / goal) > _LUCK * most:
         return False
     rough = window[pairs.residuals[window] > _ENOUGH * goal]

@@ -1,0 +1,46 @@
+"""Groups of vectors that can take their Rayleigh–Ritz steps apart, in time linear in their number.
+
+Among vectors that diagonalize (H − σ)², H mixes two by at most r₁r₂ / Δ. The r are their residuals,
+and Δ is the gap between their values of that square.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from slepc_mbl.solvers.problem import Eigenpairs
+
+_FEWEST = 48  # vectors in a group; BLAS is slow for fewer
+_MIXING = 1e-4  # at worst; residuals are far from parallel, so it is far less
+_NEGLIGIBLE = 0.1  # of the goal, for what rounding leaves between two groups
+_CACHED_ENTRIES = 1 << 17
+
+
+def separate_groups(squares: np.ndarray, goal: float, rounding: float) -> list[slice]:
+    """They end at the widest gaps between the ascending `squares`."""
+    gaps = np.diff(squares, prepend=0.0)
+    least = goal**2 / _MIXING + squares.max(initial=0.0) * rounding / (_NEGLIGIBLE * goal)
+
+    def split(first: int, stop: int) -> list[slice]:
+        cut = max(range(first + _FEWEST, stop - _FEWEST + 1), key=gaps.item, default=None)
+        if cut is None or gaps[cut] < least:
+            return [slice(first, stop)]
+        return split(first, cut) + split(cut, stop)
+
+    return split(0, len(squares))
+
+
+def merged(vectors: np.ndarray, groups: list[slice], parts: list[Eigenpairs]) -> Eigenpairs:
+    """In place. Each part's vectors begin its group."""
+    energies = np.concatenate([part.energies for part in parts])
+    residuals = np.concatenate([part.residuals for part in parts])
+    places = np.concatenate(
+        [
+            group.start + np.arange(len(part.energies))
+            for group, part in zip(groups, parts, strict=True)
+        ]
+    )
+    order = np.argsort(energies, kind="stable")
+    for chunk in np.array_split(vectors, 1 + vectors.size // _CACHED_ENTRIES, axis=1):
+        chunk[: len(order)] = chunk[places[order]]
+    return Eigenpairs(energies[order], residuals[order], vectors[: len(order)])
