@@ -37,6 +37,7 @@ from slepc_mbl.kernels.simd import (
 from slepc_mbl.kernels.updates import Coefficients, update_in_place
 
 _ACCUMULATORS = {32: 14, 64: 28}  # by the registers' size: nearly all that the CPU has
+_LATE_BONDS = 2  # high bonds that the update adds itself, so that their loads overlap its work
 _AHEAD = 2048  # bytes, by which a prefetch leads the update
 
 
@@ -64,8 +65,8 @@ def _longest_line(shape: Shape) -> int:
 
 
 def scratch_size(shape: Shape) -> int:
-    """For the transposed panel, and then the flips of each line."""
-    return 2 * shape.width * _longest_line(shape)
+    """For the transposed panel, the flips of each line, and then a line that must be zero."""
+    return (2 * shape.height + 1) * 2 * _longest_line(shape)
 
 
 class PanelEmitter:
@@ -75,7 +76,8 @@ class PanelEmitter:
         self._registers = Registers(builder, np.dtype(f"f{shape.itemsize}"), shape.width)
         self._register_bytes = shape.width * shape.itemsize
         self._line_entries = 2 * _longest_line(shape)
-        self._flips = moved(builder, args.scratch, scratch_size(shape) // 2, shape.itemsize)
+        panel_bytes = shape.height * self._line_entries * shape.itemsize
+        self._flips, self._zeros = (moved(builder, args.scratch, k, panel_bytes) for k in (1, 2))
 
     def _column(self, row: Any, column: Any) -> Any:
         return integer_at(self._builder, row, column, 4)
@@ -155,14 +157,15 @@ class PanelEmitter:
                 part.store(flips, member * self._line_entries + imaginary * len(words) + first)
 
     def _sum_lines(self, kind: int, line: Any, flips: Any) -> None:
-        """The bonds among the high sites, and the two between those and the low sites."""
+        """The high bonds but for the late ones, and the two between high and low sites."""
         builder, registers, width = self._builder, self._registers, self._shape.width
         starts = range(0, 2 * len(self._slots.words[kind]), width)
+        bonds = self._column(line, halves.HIGH_COUNT)
         for piece in np.array_split(starts, -(-len(starts) // _ACCUMULATORS[self._register_bytes])):
             sums = {start: Total(registers) for start in piece.tolist()}
             for start, total in sums.items():
                 total.set(registers.load(flips, start))
-            with cgutils.for_range(builder, self._column(line, halves.HIGH_COUNT)) as loop:
+            with cgutils.for_range(builder, bonds, start=INT(_LATE_BONDS)) as loop:
                 source = self._line_of(line, builder.add(loop.index, INT(halves.HIGH)))
                 for start, total in sums.items():
                     total.add(registers.load(source, start))
@@ -188,6 +191,14 @@ class PanelEmitter:
                 pairs = zip((flipped + part * len(words)).tolist(), sources.tolist(), strict=True)
                 add_entries(sums, source, 2 * length, dict(pairs))
 
+    def _late_sources(self, line: Any) -> Iterator[Any]:
+        """Zeros stand in for a missing bond, which is quicker than a branch."""
+        builder, bonds = self._builder, self._column(line, halves.HIGH_COUNT)
+        for bond in range(_LATE_BONDS):
+            exists = builder.icmp_signed("<", INT(bond), bonds)
+            column = builder.select(exists, INT(halves.HIGH + bond), INT(halves.OWN))
+            yield builder.select(exists, self._line_of(line, column), self._zeros)
+
     def _update(self, line: Any, number: Any, flips: Any, member: Any) -> None:
         builder, args, registers = self._builder, self._args, self._registers
         fields = range(len(Coefficients._fields))
@@ -199,7 +210,7 @@ class PanelEmitter:
         )
         diagonal = self._moved(builder.add(args.low_diagonal, by_ends), first_pair)
         lines = [self._line_of(line, halves.OWN, at) for at in (args.own, args.extra, args.state)]
-        starts = [self._parts(start, pairs) for start in (*lines, flips)]
+        starts = [self._parts(start, pairs) for start in (*lines, flips, *self._late_sources(line))]
         for with_extra in both_cases(builder, args.with_extra):
             for kept_apart in both_cases(builder, args.kept_apart):
                 updated = compress(lines, (True, with_extra, kept_apart))
@@ -207,13 +218,15 @@ class PanelEmitter:
                 with cgutils.for_range(builder, pairs) as loop:
                     for start in ahead:
                         self._prefetch_pair(start, loop.index, level=1)
-                    own, extra, read, pull = (
+                    own, extra, read, *terms = (
                         PairAt(registers, *(self._moved(part, loop.index) for part in parts))
                         for parts in starts
                     )
                     detuning = registers.load(self._moved(diagonal, loop.index)) * row.scale
                     places = own, extra if with_extra else None, read if kept_apart else None
-                    update_in_place(*places, pull.load(), detuning + offset, row)
+                    real, imaginary = zip(*(term.load() for term in terms), strict=True)
+                    pull = reduce(add, real), reduce(add, imaginary)
+                    update_in_place(*places, pull, detuning + offset, row)
 
     def _needed_soon(self, updated: Iterable[Any], member: Any, pairs: Any) -> list[Any]:
         """Lines lie in the order of their use, so the next panel transposes those after ours."""
