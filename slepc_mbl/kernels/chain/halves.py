@@ -75,9 +75,9 @@ class Halves:
         sector, words = links.sector, slots_of(shape).words
         pairs = np.array([len(line) // shape.width for line in words])
         first_pairs = np.cumsum(pairs) - pairs
-        high_parity = parity(sector.high_words << sector.low_bits, shape.bipartite)
+        self._high_parity = parity(sector.high_words << sector.low_bits, shape.bipartite)
         ups = sector.up_spins - popcount(sector.high_words)
-        kinds = 2 * ups + (high_parity ^ [[0], [int(shape.bipartite)]])
+        kinds = 2 * ups + (self._high_parity ^ [[0], [int(shape.bipartite)]])
         self._pairs = pairs[kinds]
 
         # Each rank's lines are adjacent, in the order in which it steps them.
@@ -124,7 +124,8 @@ class Halves:
         sector, shape = self._links.sector, self.shape
         segment, position = sector.rows_of(self._links.owned)
         low = sector.low_words[sector.first_low_word[segment] + position]
-        half = parity(sector.high_words[segment] << sector.low_bits | low, shape.bipartite)
+        low_parity = parity(np.arange(1 << shape.low_bits), shape.bipartite)
+        half = self._high_parity[segment] ^ low_parity[low]
         places = []
         for copy in (half,) if shape.bipartite else (half, half + 1):
             real = self.pair * self._starts[copy, segment] + slots_of(shape).of_word[low]
