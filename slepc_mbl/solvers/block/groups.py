@@ -32,6 +32,8 @@ def separate_groups(squares: np.ndarray, goal: float, rounding: float) -> list[s
 
 def merged(vectors: np.ndarray, groups: list[slice], parts: list[Eigenpairs]) -> Eigenpairs:
     """In place. Each part's vectors begin its group."""
+    if len(parts) == 1:
+        return parts[0]
     energies = np.concatenate([part.energies for part in parts])
     residuals = np.concatenate([part.residuals for part in parts])
     places = np.concatenate(
