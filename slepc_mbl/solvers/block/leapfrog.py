@@ -127,13 +127,13 @@ def _joining_weights(settings: LeapfrogSettings) -> np.ndarray:
 def _snapshot_window(times: int, settings: LeapfrogSettings) -> tuple[np.ndarray, np.ndarray]:
     """Its weights by time, and by half of each cycle.
 
-    A long one sums only every other double step. Without relaxation that aliases phases near π,
-    where it is made to vanish to the fourth order, so that both halves still pass a level alike.
+    A long one sums only every other cycle. That aliases phases near π, where it is made to vanish
+    to the sixth order, so that both halves still pass a level alike.
     """
     window, summed = np.kaiser(times, _WINDOW_DAMPING), [1]
-    if times >= _LONG_WINDOW and not settings.relaxed:
+    if times >= _LONG_WINDOW:
         sparse = np.kron(np.kaiser(times // 2, _WINDOW_DAMPING), [1, 0])[:-1]
-        window, summed = np.convolve(sparse, [1, 4, 6, 4, 1]), [2, 2, 0, 0]
+        window, summed = np.convolve(sparse, binom(6, range(7))), [2, 2, 0, 0]
     window /= window.sum()
     by_half = np.convolve(np.kron(window, [1, 0])[:-1], _joining_weights(settings))
     return window, by_half * np.resize(summed, len(by_half))
