@@ -20,7 +20,7 @@ from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.updates import Coefficients, WaveStep
 
 _EXTRA_MASS = Coefficients._fields.index("extra_mass")
-_LARGE = 2_500_000  # bytes in both halves, from which prefetching gains more than it costs
+_LARGE = 2_500_000  # bytes in both halves, from which it pays to prefetch the updated lines
 
 
 @intrinsic(prefer_literal=True)

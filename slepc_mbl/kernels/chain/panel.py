@@ -214,7 +214,7 @@ class PanelEmitter:
         for with_extra in both_cases(builder, args.with_extra):
             for kept_apart in both_cases(builder, args.kept_apart):
                 updated = compress(lines, (True, with_extra, kept_apart))
-                ahead = self._needed_soon(updated, member, pairs) if self._large else []
+                ahead = self._needed_soon(updated if self._large else (), member, pairs)
                 with cgutils.for_range(builder, pairs) as loop:
                     for start in ahead:
                         self._prefetch_pair(start, loop.index, level=1)
