@@ -14,7 +14,7 @@ from slepc_mbl.request import Request
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.problem import Problem
 
-_ROWS_BETWEEN_PAUSES = 50_000_000  # times products: a tenth of a second, so a signal is soon heeded
+_ROWS_BETWEEN_PAUSES = 150_000_000  # times products: tenths of a second, so a signal is soon heeded
 _LARGE = 100_000  # rows, from which memory counts for more than time
 MANY_PAIRS = 200  # among so many, some are so close or so faint that they magnify any noise
 LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
