@@ -12,6 +12,7 @@ from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout, Teams
 
 _ROWS_AT_ONCE = 2_000_000  # a few milliseconds, after which rank 0 serves the others
+_STEPS_AT_ONCE = 64  # at least, so that Python costs little; a sample takes hundreds of times more
 STATE, EXTRA, SUMS, EXTRA_SUMS = range(4)  # the parts of a wave
 
 
@@ -58,7 +59,7 @@ class HostWaves(ABC):
         self._meter, self._states, self._spans, self._places = meter, states, spans, places
         self._ends = np.cumsum([span.stop - span.start for span in spans])
         self._sums = [aligned_zeros(self._ends[-1]) for _ in states]
-        self._at_once = max(1, _ROWS_AT_ONCE // layout.dimension)
+        self._at_once = max(_STEPS_AT_ONCE, _ROWS_AT_ONCE // layout.dimension)
         self.count = len(states) * len(places) // (2 * copies)
         self.products_in_a_step = len(places) // 2  # of one state; teams multiply it
 
