@@ -42,7 +42,7 @@ def opaque(builder: Any, address: Any) -> Any:
 
 def prefetch(builder: Any, address: Any, offset: int, level: int) -> None:
     """Into the cache of that level. The address need not be valid."""
-    pointer = builder.inttoptr(moved(builder, address, offset, 1), cgutils.voidptr_t)
+    pointer = builder.gep(builder.inttoptr(address, cgutils.voidptr_t), [INT(offset)])
     kind = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(function, [pointer, INDEX(0), INDEX(4 - level), INDEX(1)])
@@ -54,6 +54,38 @@ def both_cases(builder: Any, condition: Any) -> Iterator[bool]:
         for branch, case in zip(branches, (True, False), strict=True):
             with branch:
                 yield case
+
+
+def each_case(builder: Any, value: Any, cases: range) -> Iterator[int]:
+    """What is emitted for each goes into its branch. The last also takes all larger values.
+
+    It bisects, since CPUs predict such branches better than the jump of a switch.
+    """
+    if len(cases) == 1:
+        yield cases[0]
+        return
+    low, high = cases[: len(cases) // 2], cases[len(cases) // 2 :]
+    for is_low in both_cases(builder, builder.icmp_signed("<", value, INT(high[0]))):
+        yield from each_case(builder, value, low if is_low else high)
+
+
+def twin_offsets(builder: Any, size: Any, step: int) -> Iterator[list[Any]]:
+    """Emits a loop over two adjacent ranges of `size` bytes, and yields an offset into each.
+
+    Their increments are hidden, or LLVM would trade them for two pointers into each array.
+    """
+    hidden = ir.InlineAsm(ir.FunctionType(INT, [INT]), "", "=r,0,~{memory}", side_effect=True)
+    before, body, done = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.cbranch(cgutils.is_true(builder, size), body, done)
+    builder.position_at_end(body)
+    offsets = [builder.phi(INT), builder.phi(INT)]
+    yield offsets
+    later = [builder.call(hidden, [builder.add(offset, INT(step))]) for offset in offsets]
+    for offset, first, then in zip(offsets, (INT(0), size), later, strict=True):
+        offset.add_incoming(first, before)
+        offset.add_incoming(then, builder.block)
+    builder.cbranch(builder.icmp_unsigned("!=", later[0], size), body, done)
+    builder.position_at_end(done)
 
 
 class Registers:
@@ -155,28 +187,21 @@ class Total:
         self.set(self.get() + register)
 
 
-def add_entries(sums: dict[int, Total], source: Any, size: int, entries: dict[int, int]) -> None:
-    """Each sum holds the places from its key on. `entries` leads from a place to one in the source.
+def gathered(
+    registers: Registers, source: Any, size: int, entries: dict[int, int]
+) -> Iterator[Register]:
+    """Terms whose sum has, in each of those lanes, its entry of the source.
 
-    Places that are equally far from their entries share a load, which stays within the `size`.
+    Lanes that are equally far from their entries share a load, which stays within the `size`.
     """
-    for start, total in sums.items():
-        builder, dtype, width = (
-            total.registers.builder,
-            total.registers.dtype,
-            total.registers.width,
-        )
-        loads = Registers(builder, dtype, min(width, size))
-        wanted = {
-            place: entries[place] for place in range(start, start + width) if place in entries
-        }
-        for distance in sorted({entry - place for place, entry in wanted.items()}):
-            first = min(max(start + distance, 0), size - loads.width)
-            picks = [
-                place + distance - first if wanted.get(place) == place + distance else loads.width
-                for place in range(start, start + width)
-            ]
-            total.add(loads.load(source, first).shuffled(picks))
+    width = registers.width
+    for distance in sorted({entry - lane for lane, entry in entries.items()}):
+        first = min(max(distance, 0), size - width)
+        picks = [
+            lane + distance - first if entries.get(lane) == lane + distance else width
+            for lane in range(width)
+        ]
+        yield registers.load(source, first).shuffled(picks)
 
 
 def transposed(rows: list[Register]) -> list[Register]:

@@ -75,49 +75,48 @@ Complex = tuple[Any, Any]
 
 
 @register_jitable
-def _force(own: Complex, flips: Complex, detuning: Any) -> Complex:
-    return flips[0] + detuning * own[0], flips[1] + detuning * own[1]
-
-
-@register_jitable
-def _change(force: Complex, along: Any, across: Any, row: Coefficients) -> Complex:
-    """−2 ω force / (along − i across). The slow division runs beside the product."""
+def _change(force: Complex, along: Any, across: Any, row: Coefficients) -> tuple[Any, Complex]:
+    """−2 ω force / (along − i across), as two factors. The slow division runs beside the second."""
     weight = row.relaxation * -2.0 / (along * along + across * across)
-    return (
-        weight * (along * force[0] - across * force[1]),
-        weight * (along * force[1] + across * force[0]),
-    )
+    return weight, (along * force[0] - across * force[1], along * force[1] + across * force[0])
 
 
 @register_jitable
-def plain_update(own: Complex, flips: Complex, detuning: Any, row: Coefficients) -> Complex:
-    change = _change(_force(own, flips, detuning), detuning, row.mass, row)
-    return own[0] + change[0], own[1] + change[1]
+def _plus(own: Complex, weight: Any, change: Complex) -> Complex:
+    return own[0] + weight * change[0], own[1] + weight * change[1]
+
+
+@register_jitable
+def plain_update(
+    own: Complex, flips: Complex, detuning: Any, row: Coefficients
+) -> tuple[Complex, Complex]:
+    """The new value, and what it would be without relaxation."""
+    weight, direction = _change(_plus(flips, detuning, own), detuning, row.mass, row)
+    return _plus(own, weight, direction), _plus(own, weight * (1.0 / row.relaxation), direction)
 
 
 @register_jitable
 def update_with_extra(
     own: Complex, extra: Complex, flips: Complex, detuning: Any, row: Coefficients
-) -> tuple[Complex, Complex]:
-    """`extra` is m (v − a). The fraction for a′ is expanded by 1/q, and v′ then follows from a′."""
-    force, lag = _force(own, flips, detuning), row.extra_lag * detuning
+) -> tuple[Complex, Complex, Complex]:
+    """The same two values, and then the new `extra`, which is m (v − a).
+
+    The fraction for a′ is expanded by 1/q, and v′ then follows from a′.
+    """
+    force, lag = _plus(flips, detuning, own), row.extra_lag * detuning
     mass = row.mass + row.mass_bend * (detuning * detuning)
     felt = force[0] - (lag * force[1] + extra[1]), force[1] + (lag * force[0] + extra[0])
-    change = _change(felt, detuning + (mass - row.extra_mass) * lag, mass - detuning * lag, row)
-    twice = row.relaxation * 2.0
+    along, across = detuning + (mass - row.extra_mass) * lag, mass - detuning * lag
+    weight, direction = _change(felt, along, across, row)
+    change, twice = (weight * direction[0], weight * direction[1]), row.relaxation * 2.0
     return (
         (own[0] + change[0], own[1] + change[1]),
+        _plus(own, 1.0 / row.relaxation, change),
         (
             extra[0] + force[1] * twice - mass * change[0] + detuning * change[1],
             extra[1] - force[0] * twice - mass * change[1] - detuning * change[0],
         ),
     )
-
-
-@register_jitable
-def unrelaxed(before: Complex, after: Complex, row: Coefficients) -> Complex:
-    whole = 1.0 / row.relaxation
-    return before[0] + whole * (after[0] - before[0]), before[1] + whole * (after[1] - before[1])
 
 
 class Place(Protocol):
@@ -135,12 +134,11 @@ def update_in_place(
     row: Coefficients,
 ) -> None:
     """For a CPU's kernels. `read` is where the other half reads the rows, unless that is `own`."""
-    before = own.load()
     if extra is None:
-        after = plain_update(before, flips, detuning, row)
+        after, whole = plain_update(own.load(), flips, detuning, row)
     else:
-        after, lagging = update_with_extra(before, extra.load(), flips, detuning, row)
+        after, whole, lagging = update_with_extra(own.load(), extra.load(), flips, detuning, row)
         extra.store(lagging)
     own.store(after)
     if read is not None:
-        read.store(unrelaxed(before, after, row))
+        read.store(whole)

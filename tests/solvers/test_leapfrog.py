@@ -35,6 +35,12 @@ def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach, rela
     check_steps(chain, dtype, share, reach, relaxed=relaxed)
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "open"])
+@pytest.mark.parametrize(("dtype", "share"), [("f4", 0), ("f8", 0.2)])
+def test_steps_of_lines_with_up_to_nine_high_bonds(boundary, dtype, share):
+    check_steps(disordered(20, sz=-5, boundary=boundary), dtype, share, 0.9, relaxed=True)
+
+
 @pytest.mark.parametrize("share", [0, 0.2])
 @pytest.mark.parametrize("relaxed", [False, True])
 def test_the_kernel_for_large_states_takes_the_same_steps(monkeypatch, share, relaxed):
@@ -63,7 +69,7 @@ def test_bent_coefficients_divide_the_largest_error(share, gain):
         a, b = coefficients(LeapfrogSettings(tau, share, None, bent_for, 0, 1, 0))
         x, v = one[:n].astype(complex), one[n:].astype(complex)
         arguments = (x.real, x.imag), (v.real, v.imag), (2 * hopping @ x.real, 0), a.scale * d, a
-        after, lag = update_with_extra(*arguments) if share else (plain(x, a), (0 * v, 0))
+        after, _, lag = update_with_extra(*arguments) if share else (plain(x, a), 0, (0 * v, 0))
         x = np.where(in_a[:, None], after[0] + 1j * after[1], x)
         after = plain(x, b)
         x = np.where(in_a[:, None], x, after[0] + 1j * after[1])
@@ -79,7 +85,7 @@ def test_bent_coefficients_divide_the_largest_error(share, gain):
 
     def plain(x, row):
         flips = 2 * hopping @ x
-        return plain_update((x.real, x.imag), (flips.real, flips.imag), row.scale * d, row)
+        return plain_update((x.real, x.imag), (flips.real, flips.imag), row.scale * d, row)[0]
 
     assert largest_residual(0.0) / largest_residual(reach) == pytest.approx(gain, rel=0.25)
 

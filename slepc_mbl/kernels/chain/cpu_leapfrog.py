@@ -63,12 +63,12 @@ def _compiled(shape: Shape, is_large: bool) -> Callable[..., None]:
                     address(state),
                     address(state) + itemsize * own_starts[half],
                     address(state) + itemsize * extra_start,
-                    address(low_diagonal),
+                    address(low_diagonal) + half * low_diagonal.strides[0],
                     address(offsets) + half * offsets.strides[0],
                     address(coefficients) + turn * coefficients.strides[0],
                     address(scratch),
                     lines.strides[1],
-                    low_diagonal.strides[0],
+                    low_diagonal.strides[1],
                     periodic,
                     with_extra,
                     own_starts[half] != 0,
@@ -86,7 +86,7 @@ def _compiled(shape: Shape, is_large: bool) -> Callable[..., None]:
     # Numba's cache goes by name.
     steps.__qualname__ = f"leapfrog_{low_bits}_{bipartite}_{itemsize}_{width}_{large}"
     real = numba.from_dtype(np.dtype(f"f{itemsize}"))
-    tables = (*[types.int32[:, :, ::1]] * 2, *[real[:, ::1]] * 3, real[::1])
+    tables = (*[types.int32[:, :, ::1]] * 2, real[:, :, ::1], *[real[:, ::1]] * 2, real[::1])
     places, doubles = (types.int64[::1], types.int64) * 2, types.float64[::1]
     arguments = (*tables, types.boolean, *places, real[::1], doubles, types.int64, doubles)
     return compile_cached(steps, types.void(types.Tuple(arguments)))
@@ -100,11 +100,12 @@ def bind(halves: Halves, tables: Tables, step: WaveStep, own_start: int) -> Call
     """
     first, second = map(halves.owned_entries, (0, 1))
     detunings, dtype = tables.segment_diagonal[halves.order] - step.shift, step.dtype
+    scales = [row.scale for row in step.halves]
     fixed = (
         halves.panels,
         halves.lines,
-        aligned_copy(halves.low_diagonal(tables), dtype),
-        np.outer([row.scale for row in step.halves], detunings).astype(dtype),
+        aligned_copy(np.multiply.outer(scales, halves.low_diagonal(tables)), dtype),
+        np.outer(scales, detunings).astype(dtype),
         np.array(step.cycle, dtype),
         aligned_zeros(scratch_size(halves.shape), dtype),
         tables.periodic,

@@ -26,7 +26,7 @@ PADDING = -1
 END_SPINS, HIGH_COUNT, OWN, SPLIT, CLOSING, HIGH = range(6)
 # Columns of a table of panels. From INNER on: the same segments' lines in the other half, and then
 # their SPLIT lines.
-KIND, FIRST_LINE, LINE_COUNT, PAIRS, FIRST_PAIR, INNER_PAIRS, INNER = range(7)
+KIND, FIRST_LINE, LINE_COUNT, PAIRS, FIRST_PAIR, INNER = range(6)
 
 
 def parity(words: np.ndarray, bipartite: bool) -> np.ndarray:
@@ -102,7 +102,7 @@ class Halves:
             columns = (links.end_spins, links.high_count, own[links.owned], other[links.partners])
             lines.append(np.column_stack(columns)[self.order])  # a missing partner is never read
             kind, counts = kinds[half, segments[members[:, 0]]], list(map(len, spans))
-            sizes = pairs[kind], first_pairs[kind], pairs[kind ^ shape.bipartite]
+            sizes = pairs[kind], first_pairs[kind]
             sources = other[segments[members]], lines[half][members, SPLIT]
             panels.append(np.column_stack((kind, members[:, 0], counts, *sizes, *sources)))
         self.lines, self.panels = (np.array(each, np.int32, order="C") for each in (lines, panels))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cuda
 
-from slepc_mbl.kernels.updates import Coefficients, plain_update, unrelaxed, update_with_extra
+from slepc_mbl.kernels.updates import Coefficients, plain_update, update_with_extra
 
 _WARP = 32
 _MAX_THREADS = 256
@@ -94,12 +94,12 @@ def update_entry(
     """`offset` is H_ii − σ."""
     before, pull, detuning = state[own], (flips.real, flips.imag), row.scale * offset
     if not moves:
-        after = np.float64(before.real), np.float64(before.imag)
+        after = unrelaxed = np.float64(before.real), np.float64(before.imag)
     elif row.extra_mass == 0.0:
-        after = plain_update((before.real, before.imag), pull, detuning, row)
+        after, unrelaxed = plain_update((before.real, before.imag), pull, detuning, row)
     else:
         old = extra[own]
-        after, lagging = update_with_extra(
+        after, unrelaxed, lagging = update_with_extra(
             (before.real, before.imag), (old.real, old.imag), pull, detuning, row
         )
         extra[own] = complex(lagging[0], lagging[1])
@@ -107,7 +107,6 @@ def update_entry(
             extra_sums[own] += complex(weight * lagging[0], weight * lagging[1])
     state[own] = complex(after[0], after[1])
     if keeps_whole:
-        real, imaginary = unrelaxed((before.real, before.imag), after, row)
-        whole[own] = complex(real, imaginary)
+        whole[own] = complex(unrelaxed[0], unrelaxed[1])
     if weight != 0.0:
         sums[own] += complex(weight * after[0], weight * after[1])
