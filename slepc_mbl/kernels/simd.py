@@ -40,12 +40,12 @@ def opaque(builder: Any, address: Any) -> Any:
     return builder.asm(ir.FunctionType(INT, [INT]), "", "=r,0", [address], False)
 
 
-def prefetch(builder: Any, address: Any, offset: int, level: int) -> None:
-    """Into the cache of that level. The address need not be valid."""
+def prefetch(builder: Any, address: Any, offset: int) -> None:
+    """Into the L1 cache. The address need not be valid."""
     pointer = builder.gep(builder.inttoptr(address, cgutils.voidptr_t), [INT(offset)])
     kind = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [pointer, INDEX(0), INDEX(4 - level), INDEX(1)])
+    builder.call(function, [pointer, INDEX(0), INDEX(3), INDEX(1)])
 
 
 def both_cases(builder: Any, condition: Any) -> Iterator[bool]:

@@ -168,7 +168,7 @@ class PanelEmitter:
         ahead = [self._line_of(self._args.panel, halves.INNER + height + k) for k in range(height)]
         for first in range(0, len(words), width):
             for line in ahead:
-                self._prefetch_pair(line, 2 * first * self._shape.itemsize, level=2)
+                self._prefetch_pair(line, 2 * first * self._shape.itemsize)
             parts = transposed(sums(words[first : first + width]))
             for number, part in enumerate(parts):
                 member, imaginary = divmod(number, 2)
@@ -238,7 +238,7 @@ class PanelEmitter:
             for sources in self._high_sources(line, size):
                 for offsets in twin_offsets(builder, size, self._register_bytes):
                     for start, lead in soon:
-                        self._prefetch_pair(moved(builder, start, offsets[0], 2), lead, level=1)
+                        self._prefetch_pair(moved(builder, start, offsets[0], 2), lead)
                     own, extra, read, *terms = (
                         PairAt(registers, *(builder.add(start, offset) for offset in offsets))
                         for start in (*lines, line.flips, *sources)
@@ -249,6 +249,6 @@ class PanelEmitter:
                     pull = reduce(add, real), reduce(add, imaginary)
                     update_in_place(*places, pull, detuning, row)
 
-    def _prefetch_pair(self, address: Any, lead: int, level: int) -> None:
+    def _prefetch_pair(self, address: Any, lead: int) -> None:
         for offset in range(lead, lead + 2 * self._register_bytes, CACHE_LINE):
-            prefetch(self._builder, address, offset, level)
+            prefetch(self._builder, address, offset)
