@@ -46,8 +46,8 @@ class Precision(NamedTuple):
     stored_step_time: float  # the same for a stored matrix
 
 
-SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.43, 0.57)
-DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 0.85, 1.15)
+SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.39, 0.57)
+DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 0.76, 1.15)
 # A larger share of the mass for the extra state lessens the error, but shortens the step.
 SHARES = 0, 0.01, 0.03, 0.1, 0.2
 
