@@ -39,7 +39,7 @@ from slepc_mbl.kernels.simd import (
 from slepc_mbl.kernels.updates import Coefficients, update_in_place
 
 _LATE_BONDS = 7  # high bonds that the update adds itself; each needs a register for its address
-_OPEN = 4  # stands in for the closing bond's bit of END_SPINS
+_OPEN = 4  # on an open chain, it stands in for the closing bond's bit of END_SPINS
 _AHEAD = 2048  # bytes, by which a prefetch leads the update
 
 
@@ -134,15 +134,13 @@ class PanelEmitter:
                 self._update(with_extra, kept_apart)
 
     def _transpose_sources(self, kind: int) -> None:
-        shape, panel = self._shape, self._args.panel
+        builder, shape, panel = self._builder, self._shape, self._args.panel
         length = len(self._slots.words[kind ^ shape.bipartite])
         lines = [self._line_of(panel, halves.INNER + member) for member in range(shape.height)]
-        with cgutils.for_range(self._builder, INT(length // shape.width)) as loop:
+        with cgutils.for_range(builder, INT(length // shape.width)) as loop:
             starts = (self._moved(line, loop.index) for line in lines)
             rows = [self._registers.load(start, part) for start in starts for part in (0, length)]
-            block = moved(
-                self._builder, self._args.scratch, loop.index, shape.width * self._register_bytes
-            )
+            block = self._moved(self._args.scratch, builder.mul(loop.index, INT(shape.width)))
             for number, column in enumerate(transposed(rows)):
                 column.store(block, number * shape.width)
 
@@ -180,10 +178,9 @@ class PanelEmitter:
         split, closing = (self._line_of(line.row, at) for at in (halves.SPLIT, halves.CLOSING))
         ends = self._column(line.row, halves.END_SPINS)
         when_open = builder.or_(builder.and_(ends, INT(1)), INT(_OPEN))
-        for case in each_case(
-            builder, builder.select(self._args.periodic, ends, when_open), range(6)
-        ):
-            bonds = [(split, top, case & 1), (closing, 0, case >> 1)][: 1 if case & _OPEN else 2]
+        ends = builder.select(self._args.periodic, ends, when_open)
+        for case in each_case(builder, ends, range(_OPEN + 2)):
+            bonds = [(split, top, case & 1)] + [(closing, 0, case >> 1)] * (case < _OPEN)
             for start in range(0, 2 * len(self._slots.words[kind]), self._shape.width):
                 if terms := [term for bond in bonds for term in self._exchange(kind, start, *bond)]:
                     reduce(add, terms, registers.load(line.flips, start)).store(line.flips, start)
@@ -222,14 +219,12 @@ class PanelEmitter:
         size = self._moved(INT(0), self._column(args.panel, halves.PAIRS))
         diagonals = self._moved(args.low_diagonal, self._column(args.panel, halves.FIRST_PAIR))
         for line in self._each_line():
-            of_line = registers.broadcast(
-                moved(builder, args.offsets, line.number, registers.itemsize)
-            )
+            place = moved(builder, args.offsets, line.number, registers.itemsize)
+            line_part = registers.broadcast(place)
             by_ends = builder.mul(self._column(line.row, halves.END_SPINS), args.diagonal_bytes)
             diagonal = opaque(builder, builder.add(diagonals, by_ends))
-            lines = [
-                self._line_of(line.row, halves.OWN, at) for at in (args.own, args.extra, args.state)
-            ]
+            states = args.own, args.extra, args.state
+            lines = [self._line_of(line.row, halves.OWN, state) for state in states]
             # Lines lie in the order of their use, so the next panel transposes those after ours.
             inner = self._line_of(args.panel, builder.add(line.member, INT(halves.INNER)))
             soon = [(opaque(builder, moved(builder, inner, size, 2 * self._shape.height)), 0)]
@@ -243,7 +238,7 @@ class PanelEmitter:
                         PairAt(registers, *(builder.add(start, offset) for offset in offsets))
                         for start in (*lines, line.flips, *sources)
                     )
-                    detuning = registers.load(builder.add(diagonal, offsets[0])) + of_line
+                    detuning = registers.load(builder.add(diagonal, offsets[0])) + line_part
                     places = own, extra if with_extra else None, read if kept_apart else None
                     real, imaginary = zip(*(term.load() for term in terms), strict=True)
                     pull = reduce(add, real), reduce(add, imaginary)
