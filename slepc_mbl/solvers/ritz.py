@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import linalg
 
@@ -19,12 +21,24 @@ _MIXES = 8
 _POLISH_DAMPING = 8.0
 
 
+def _products(
+    problem: Problem, vectors: np.ndarray, shift: float, least: int = 1
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """(H − shift) V, in panels that overwrite each other: as many blocks as the cache holds."""
+    width = LANES * max(1, least, _CACHED_ENTRIES // (LANES * problem.layout.dimension))
+    room = np.empty(vectors[:width].shape)
+    for first in range(0, len(vectors), width):
+        some, panel = slice(first, first + width), room[: len(vectors) - first]
+        for lanes, products in problem.host_blocks.products(vectors[some], shift):
+            copy_vectors(products, panel[lanes])
+        yield some, panel
+
+
 def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     squares = np.empty(len(vectors))
-    for some, products in problem.host_blocks.products(vectors, 0.0):
-        errors = np.empty(products.shape)
-        copy_vectors(products, errors)
-        errors -= energies[some, None] * vectors[some]
+    for some, errors in _products(problem, vectors, 0.0):
+        for error, energy, vector in zip(errors, energies[some], vectors[some], strict=True):
+            error -= energy * vector
         squares[some] = np.einsum("ij,ij->i", errors, errors)
     # Below the last digit of E, H·ψ and E·ψ may round to the same number and feign exactness.
     return np.hypot(np.sqrt(problem.layout.sum(squares)), np.spacing(energies))
@@ -33,16 +47,9 @@ def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) 
 def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
     """The lower triangle of V (H − σ) Vᵀ."""
     projected = np.zeros((len(vectors), len(vectors)))
-    # Wide enough for BLAS, and small beside V or within the cache.
-    width = LANES * max(
-        1, len(vectors) // 32, _CACHED_ENTRIES // (LANES * problem.layout.dimension)
-    )
-    for first in range(0, len(vectors), width):
-        some = vectors[first : first + width]
-        panel = np.empty(some.shape)
-        for lanes, products in problem.host_blocks.products(some, problem.sigma):
-            copy_vectors(products, panel[lanes])
-        projected[first:, first : first + width] = vectors[first:] @ panel.T
+    # Wide enough for BLAS, and small beside V.
+    for some, panel in _products(problem, vectors, problem.sigma, least=len(vectors) // 32):
+        projected[some.start :, some] = vectors[some.start :] @ panel.T
     return problem.layout.sum(projected)
 
 

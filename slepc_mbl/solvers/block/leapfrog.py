@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy.special import binom
+from scipy.special import binom, i0
 
 from slepc_mbl.kernels.updates import LANES, Coefficients, WaveStep
 from slepc_mbl.parallel.blocks import Block
@@ -85,10 +85,15 @@ def coefficients(settings: LeapfrogSettings) -> tuple[Coefficients, Coefficients
     return bent, plain if halves == 1 else bent
 
 
+def _kaiser(length: int, damping: float) -> np.ndarray:
+    """Not normalized. NumPy's is so slow that it shows in a short chain's time."""
+    return i0(damping * np.sqrt(1 - np.linspace(-1, 1, length) ** 2))
+
+
 def _low_pass(half_length: int, box: float, damping: float) -> np.ndarray:
     """Weights that pass phases up to `box`, and none beyond damping / half_length more."""
     times = np.arange(-half_length, half_length + 1)
-    weights = np.kaiser(len(times), damping) * np.sinc(times * box / np.pi)
+    weights = _kaiser(len(times), damping) * np.sinc(times * box / np.pi)
     return weights / weights.sum()
 
 
@@ -130,9 +135,9 @@ def _snapshot_window(times: int, settings: LeapfrogSettings) -> tuple[np.ndarray
     A long one sums only every other cycle. That aliases phases near π, where it is made to vanish
     to the sixth order, so that both halves still pass a level alike.
     """
-    window, summed = np.kaiser(times, _WINDOW_DAMPING), [1]
+    window, summed = _kaiser(times, _WINDOW_DAMPING), [1]
     if times >= _LONG_WINDOW:
-        sparse = np.kron(np.kaiser(times // 2, _WINDOW_DAMPING), [1, 0])[:-1]
+        sparse = np.kron(_kaiser(times // 2, _WINDOW_DAMPING), [1, 0])[:-1]
         window, summed = np.convolve(sparse, binom(6, range(7))), [2, 2, 0, 0]
     window /= window.sum()
     by_half = np.convolve(np.kron(window, [1, 0])[:-1], _joining_weights(settings))
@@ -261,6 +266,7 @@ class Leapfrog:
         for first in range(0, len(self._vectors), LANES):
             blocks.load(blocks.work[0], self._vectors[first : first + LANES])
             yield blocks.work[0]
+        self._vectors = self._vectors[:0].copy()  # the peak of memory comes next
 
     def gain(self, energy: float) -> float:
         turn = self._turn(energy)

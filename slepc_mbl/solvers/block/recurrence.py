@@ -76,7 +76,10 @@ class Recurrence(Protocol):
         """The call that paused must be repeated next, and goes on from there."""
 
     def snapshots(self) -> Iterator[Block]:
-        """Between calls, the first two work blocks are free for others to use."""
+        """Once read to the end, they may be gone.
+
+        Between calls, the first two work blocks are free for others to use.
+        """
 
     def gain(self, energy: float) -> float:
         """The filter's."""
