@@ -13,7 +13,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from slepc_mbl.devices.select import select_device, survey
+from slepc_mbl.arrays import to_host
+from slepc_mbl.backends.select import select_backend, survey
 from slepc_mbl.errors import ConvergenceError, InputError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.machine.memory import Machine
@@ -154,10 +155,10 @@ def eigsh(
     request = Request(
         nev=copies * int(k), solver=BLOCK, device=device_name, basis_memory=basis_memory
     )
-    device = select_device(request, fallback, comm, notices.append)
-    request = replace(request, device=device.name, bounds_may_be_rough=True)
+    backend = select_backend(request, fallback, comm, notices.append)
+    request = replace(request, device=backend.name, bounds_may_be_rough=True)
     size = size_of_matrix(matrix)
-    _require_room(size, request, survey(comm, device))
+    _require_room(size, request, survey(comm, backend))
 
     with one_blas_thread():
         operator, unit, offset = scaled_operator(matrix, comm)
@@ -166,10 +167,13 @@ def eigsh(
         goal = max(min(tol, tol / unit, 0.1) / copies, _REACHABLE * bound)
         try:
             with Problem(
-                operator, replace(request, target=target, tol=goal), device, Meter()
+                operator, replace(request, target=target, tol=goal), backend, Meter()
             ) as problem:
                 method, pairs = find_eigenpairs(problem)
-                energies, vectors = unit * pairs.energies + offset, pairs.vectors.T.copy(order="F")
+                energies, vectors = (
+                    unit * pairs.energies + offset,
+                    to_host(pairs.vectors).T.copy(order="F"),
+                )
         except ConvergenceError as error:
             cause = str(error).rpartition(". ")[0].replace("-eps_tol", "the goal of")
             raise ConvergenceError(

@@ -12,8 +12,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from slepc_mbl.devices.cpu import Device
-from slepc_mbl.devices.select import select_device, survey
+from slepc_mbl.backends.cpu import Backend
+from slepc_mbl.backends.select import select_backend, survey
 from slepc_mbl.errors import InputError
 from slepc_mbl.machine.process import one_blas_thread
 from slepc_mbl.machine.ranks import agreed
@@ -31,7 +31,8 @@ from slepc_mbl.options.table import OPTIONS, parse_option, request_from
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.plugin.library import Communicator, all_options, as_mpi, unused_options
 from slepc_mbl.plugin.matrices import aij_matrix, shell_matrix
-from slepc_mbl.request import DEFAULT_TOL, SHIFT_INVERT, Request
+from slepc_mbl.plugin.vectors import vecs_on
+from slepc_mbl.request import BLOCK, DEFAULT_TOL, SHIFT_INVERT, Request
 from slepc_mbl.sample import Quench, Sample
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
@@ -51,7 +52,7 @@ def _agreed_request(
     comm: MPI.Intracomm,
     vectors: bool = False,
     options: Mapping[str, str] | None = None,
-) -> tuple[Request, Device, list[str]]:
+) -> tuple[Request, Backend, list[str]]:
     """Collective. `arguments` go by the names of the options that they beat."""
     options = all_options() if options is None else options
 
@@ -78,7 +79,7 @@ def _agreed_request(
     # A script may have read these for itself.
     idle = unused_options(name for name in unheeded.FOR_THE_COMMAND if name in options)
     notices += [f"-{name} is ignored, since it applies only to slepc_mbl.run." for name in idle]
-    return request, select_device(request, fallback, comm, notices.append), notices
+    return request, select_backend(request, fallback, comm, notices.append), notices
 
 
 def _unheeded_by_solver(request: Request, epsilon: float) -> list[str]:
@@ -105,10 +106,11 @@ def hamiltonian(chain: Spins, comm: Communicator = None) -> PETSc.Mat:
         comm: The ranks that share the matrix, and all make this call; by default all ranks.
     """
     comm = as_mpi(comm)
-    request, device, notices = _agreed_request("hamiltonian", chain, {}, comm)
+    request, backend, notices = _agreed_request("hamiltonian", chain, {}, comm)
     operator = operator_of(chain, comm)
+    vecs = vecs_on(backend.name)
     assembled = request.mat_type == "aij"
-    matrix = aij_matrix(operator) if assembled else shell_matrix(operator, device, Meter())
+    matrix = aij_matrix(operator) if assembled else shell_matrix(operator, vecs, Meter())
     _warn(notices)
     return matrix
 
@@ -145,11 +147,11 @@ def solve(
     if tol is not None:
         arguments["eps_tol"] = tol
     comm = as_mpi(comm)
-    request, device, notices = _agreed_request("solve", chain, arguments, comm, vectors)
-    task = EigenpairTask(replace(request, device=device.name))
-    task.fewest_ranks(chain, survey(comm, device), [comm.size])
+    request, backend, notices = _agreed_request("solve", chain, arguments, comm, vectors)
+    task = EigenpairTask(replace(request, device=backend.name))
+    task.fewest_ranks(chain, survey(comm, backend), [comm.size])
     with one_blas_thread():
-        sample = task.run(chain, device, comm, Meter(), Checkpoints())
+        sample = task.run(chain, backend, comm, Meter(), Checkpoints())
 
     _warn(notices + _unheeded_by_solver(request, epsilon) + task.caveats(chain, sample))
     return sample
@@ -180,8 +182,9 @@ def evolve(
         ConvergenceError: In place of a state whose norm or energy has changed.
     """
     comm, (options, ignored) = as_mpi(comm), unheeded.for_a_quench(all_options())
+    options["mbl_solver"] = BLOCK  # a quench runs on that solver's blocks
     arguments = {"eps_tol": tol}
-    request, device, notices = _agreed_request("evolve", model, arguments, comm, vectors, options)
+    request, backend, notices = _agreed_request("evolve", model, arguments, comm, vectors, options)
 
     def prepare() -> tuple[tuple[Spins, QuenchTask], dict[str, object]]:
         own, when = model, checked_times(times)
@@ -193,12 +196,12 @@ def evolve(
         else:
             start = unit_vector(initial, model.basis)
         same = initial if isinstance(initial, str) else zlib.crc32(np.asarray(initial).tobytes())
-        task = QuenchTask(replace(request, device=device.name), when, start)
+        task = QuenchTask(replace(request, device=backend.name), when, start)
         return (own, task), {"times": when, "initial": same}
 
     model, task = agreed(comm, prepare)
-    task.fewest_ranks(model, survey(comm, device), [comm.size])
+    task.fewest_ranks(model, survey(comm, backend), [comm.size])
     with one_blas_thread():
-        quench = task.run(model, device, comm, Meter(), Checkpoints())
+        quench = task.run(model, backend, comm, Meter(), Checkpoints())
     _warn(notices + ignored)
     return quench

@@ -43,8 +43,8 @@ def test_imports_run_one_way(depth):
 @pytest.mark.parametrize(
     ("parts", "unseen"),
     [
-        ("observables parallel devices solvers tasks ensemble storage analysis cli", "up_spins"),
-        ("parallel devices plugin solvers", r"slepc_mbl\.(model\.(chain|bonds)|\w+\.chain)"),
+        ("observables parallel backends solvers tasks ensemble storage analysis cli", "up_spins"),
+        ("parallel backends plugin solvers", r"slepc_mbl\.(model\.(chain|bonds)|\w+\.chain)"),
         (
             "ensemble storage analysis",
             r"Eigenpair|Problem|slepc_mbl\.(observables|solvers\.dispatch)",

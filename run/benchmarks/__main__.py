@@ -14,18 +14,13 @@ def kernels(settings: argparse.Namespace) -> None:
     print(python(["-m", "benchmarks.kernels", settings.device]), end="", flush=True)
 
 
-def cuda_host(settings: argparse.Namespace) -> None:
-    """The host's cost of a CUDA launch, with the driver replaced; it needs no GPU (1 min)."""
-    print(python(["-m", "benchmarks.cuda_host", *(settings.lengths or (16, 18, 20))]), end="")
-
-
 _SECTIONS = {
     section.__name__: section
     for section in (
         *(kernels, samples.baseline, samples.workloads, samples.accuracy, samples.ranks),
         *(solvers.chebyshev, solvers.many_pairs, samples.slices),
         *(solvers.sinvert, solvers.preconditioners, solvers.memory),
-        *(models.stored, models.models, models.ising, cuda_host, planner.planner),
+        *(models.stored, models.models, models.ising, planner.planner),
         *(ensembles.ensemble, ensembles.queue, ensembles.storage, quenches.quench),
         *(quenches.large_quench, samples.large),
     )
@@ -42,7 +37,7 @@ def main() -> None:
     parser.add_argument("--lengths", type=int, nargs="+", help="L, for the solver sections")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="for our side")
     parser.add_argument(
-        "--baseline", default="4b1cfa5", help="a commit; by default the last release"
+        "--baseline", default="448ec22", help="a commit; by default the last release"
     )
     parser.add_argument("--samples", type=int, default=1, help="the fewest for each of our cases")
     parser.add_argument(
@@ -53,7 +48,7 @@ def main() -> None:
     if unknown := set(settings.sections) - set(_SECTIONS):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(_SECTIONS)}")
     if settings.device == "cuda":
-        probe = "from slepc_mbl.devices.select import cuda_obstacle; print(cuda_obstacle() or '')"
+        probe = "from slepc_mbl.backends.select import cuda_obstacle; print(cuda_obstacle() or '')"
         if obstacle := python(["-c", probe]).strip():
             print(f"Skipped: {obstacle}.")
             return

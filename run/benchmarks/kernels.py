@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from benchmarks.harness import table
 from slepc_mbl import Chain
-from slepc_mbl.devices.select import select_device
+from slepc_mbl.backends.select import select_backend
 from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.operators.chain import ChainOperator
@@ -29,11 +29,11 @@ _ROUNDS, _ROWS_A_ROUND = 21, 4_000_000
 
 def measure(L: int, device_name: str) -> tuple[object, ...]:
     request = Request(solver="chebyshev", device=device_name)
-    device = select_device(request, False, MPI.COMM_SELF, print)
+    device = select_backend(request, False, MPI.COMM_SELF, print)
     operator = ChainOperator(Chain(draw_fields(0, L, 3.0, "uniform", 0)), MPI.COMM_SELF)
     problem = Problem(operator, request, device, Meter())
     n, csr = operator.layout.dimension, operator.local_rows()
-    shell, blocks = problem.matrix, problem.device_blocks
+    shell, blocks = problem.matrix, problem.blocks
     values = np.random.default_rng(0).normal(size=(LANES, n))
     x, y = shell.createVecs()
     x.setRandom()

@@ -23,7 +23,7 @@ from scipy.sparse import linalg
 import slepc_mbl
 from benchmarks.peers import PEERS, Question
 from benchmarks.samples import TOLERANCES
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.built_in import ising

@@ -21,13 +21,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import slepc_mbl
-from slepc_mbl.devices.cpu import CPU
-from slepc_mbl.devices.select import select_device
+from slepc_mbl.backends.cpu import CPU
+from slepc_mbl.backends.select import select_backend
 from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.dispatch import check
+from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.problem import Problem, Spectrum
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
@@ -49,7 +49,7 @@ def _solve_sinvert(
 ) -> list[dict[str, Any]]:
     spectrum, meter = _spectrum(chain), Meter()
     request = Request(solver=name, device=PETSc.Options().getString("mbl_device", "cpu"))
-    device = select_device(request, False, MPI.COMM_WORLD, print)
+    device = select_backend(request, False, MPI.COMM_WORLD, print)
     started = time.perf_counter()
     operator = ChainOperator(chain, MPI.COMM_WORLD)
     with Problem(operator, request, device, meter) as problem:

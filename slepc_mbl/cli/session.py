@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.backends.select import select_backend, survey
 from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.cli import report
 from slepc_mbl.cli.ending import Ending
-from slepc_mbl.devices.select import select_device, survey
 from slepc_mbl.ensemble.plan import Phase, fewest_ranks_by_length, plan_phases
 from slepc_mbl.ensemble.preview import previewed
 from slepc_mbl.ensemble.progress import Progress
@@ -218,15 +218,15 @@ def run_session(settings: Settings, ending: Ending) -> int:
     console = _Console(settings)
     ending.wind_up = console.close
     notify = console.notify if world.rank == 0 else lambda _text: None
-    device = select_device(settings.request, settings.cpu_fallback, world, notify)
-    settings = replace(settings, request=replace(settings.request, device=device.name))
+    backend = select_backend(settings.request, settings.cpu_fallback, world, notify)
+    settings = replace(settings, request=replace(settings.request, device=backend.name))
     settings = replace(settings, campaign=previewed(settings, console.path, world))
-    task, machine = _task(settings), survey(world, device)
+    task, machine = _task(settings), survey(world, backend)
     orders = from_root(world, lambda: console.prepare(settings, task, machine))
 
     ending.solving, stop = True, ending.stop_request
     with anchored(orders.results) as results:
-        worker = Worker(settings, task, device, orders._replace(results=results), stop)
+        worker = Worker(settings, task, backend, orders._replace(results=results), stop)
         for number, (groups, samples_are_long) in enumerate(orders.phases):
             stop.patient = samples_are_long
             if world.rank == 0:

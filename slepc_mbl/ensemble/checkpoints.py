@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.arrays import Array, to_host
 from slepc_mbl.errors import Stopped, StorageError
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout
@@ -49,11 +50,11 @@ class SampleCheckpoints(Checkpoints):
             self._comm.Scatterv((next(wholes), layout.row_counts) if leads else None, piece)
             yield piece
 
-    def _gathered(self, pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    def _gathered(self, pieces: Iterable[Array]) -> Iterator[np.ndarray]:
         layout, leads = self._layout, self._comm.rank == 0
         whole = np.empty(layout.dimension * leads)
         for piece in pieces:
-            entries = np.ascontiguousarray(piece)
+            entries = np.ascontiguousarray(to_host(piece))
             self._comm.Gatherv(entries, (whole, layout.row_counts) if leads else None)
             yield whole
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.campaign import Campaign, Point
-from slepc_mbl.devices.cpu import CPU
 from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.machine.memory import Machine

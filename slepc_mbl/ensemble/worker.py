@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from slepc_mbl.devices.cpu import Device
+from slepc_mbl.arrays import Array, to_host
+from slepc_mbl.backends.cpu import Backend
 from slepc_mbl.ensemble.checkpoints import SampleCheckpoints
 from slepc_mbl.ensemble.plan import Phase, SampleId
 from slepc_mbl.ensemble.queue import Coordinator, Message, Outcome, Remark, RemoteQueue, VectorPart
@@ -50,11 +51,11 @@ class Orders(NamedTuple):
 
 class Worker:
     def __init__(
-        self, settings: Settings, task: Task, device: Device, orders: Orders, stop: StopRequest
+        self, settings: Settings, task: Task, backend: Backend, orders: Orders, stop: StopRequest
     ) -> None:
         # A node that doesn't see the results' folder can do no harm there.
         self._claim = orders.claim if orders.claim and orders.claim.holds(orders.results) else None
-        self._settings, self._campaign, self._device = settings, settings.campaign, device
+        self._settings, self._campaign, self._backend = settings, settings.campaign, backend
         self._task, self._orders, self._stop = task, orders, stop
         self._looked_at_options: set[bool] = set()
         self._queue: SampleQueue | None = None  # only leaders have one
@@ -123,7 +124,7 @@ class Worker:
         meter, checkpoints = Meter(self._poll), self._checkpoints(sample, files)
         save = partial(self._send_vectors, sample) if self._campaign.physics.save_vectors else None
         try:
-            result = task.run(model, self._device, group, meter, checkpoints, save)
+            result = task.run(model, self._backend, group, meter, checkpoints, save)
             outcome = self._outcome(sample, model, result)
         except ConvergenceError as error:
             outcome = Outcome(sample, str(error))
@@ -131,10 +132,10 @@ class Worker:
             outcome, self._stop.asked = Outcome(sample, None), True
         self._send(outcome._replace(has_checkpoint=files.may_exist))
 
-    def _send_vectors(self, sample: SampleId, layout: Layout, vectors: np.ndarray) -> None:
+    def _send_vectors(self, sample: SampleId, layout: Layout, vectors: Array) -> None:
         at_once, leads = max(1, _PART_ENTRIES // layout.dimension), self._queue is not None
         for first in range(0, len(vectors), at_once):
-            pieces = vectors[first : first + at_once]
+            pieces = to_host(vectors[first : first + at_once])
             wholes = np.empty((len(pieces), layout.dimension * leads))
             for piece, whole in zip(pieces, wholes, strict=True):
                 layout.comm.Gatherv(piece, (whole, layout.row_counts) if leads else None)

@@ -10,6 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import DTypeLike
 
+from slepc_mbl.arrays import Array, beside, on_host
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.updates import LANES
 
@@ -56,9 +57,13 @@ def _compiled_copy() -> Callable[..., None]:
     return compile_cached(_copy_lanes, numba.void(*arguments))
 
 
-def copy_vectors(source: np.ndarray, target: np.ndarray) -> None:
-    """target[:] = source. NumPy is several times slower where just one has interleaved lanes."""
-    if len(source) == LANES and source.dtype == target.dtype == float:
+def copy_vectors(source: Array, target: Array) -> None:
+    """target[:] = source, between any devices.
+
+    NumPy is several times slower where just one of them has interleaved lanes.
+    """
+    source = beside(target, source)
+    if on_host(target) and len(source) == LANES and source.dtype == target.dtype == float:
         for plain, lanes in ((source, target), (target, source)):
             if plain.flags.carray and lanes.T.flags.carray:
                 _compiled_copy()(plain, lanes.T.ravel(), lanes is target)
@@ -106,10 +111,10 @@ def _compiled_products() -> Callable[..., None]:
     return compile_cached(_inner_products, numba.void(*[numba.float64[:, ::1]] * 3), True)
 
 
-def inner_products(many: np.ndarray, few: np.ndarray) -> np.ndarray:
-    """many @ few.T, for contiguous rows. BLAS would first copy all of the many."""
-    if len(few) % 4 or len(few) > _MOST_FOR_OUR_LOOP:
-        return many @ few.T
+def inner_products(many: Array, few: Array) -> Array:
+    """⟨many_i|few_j⟩, for contiguous rows. The host's BLAS would first copy all of the many."""
+    if not on_host(few) or few.dtype != float or len(few) % 4 or len(few) > _MOST_FOR_OUR_LOOP:
+        return (many @ few.conj().T).conj()
     products = np.zeros((len(many) + 1, len(few)))
     _compiled_products()(many, few, products)
     return products[:-1]

@@ -51,7 +51,7 @@ def _digest(*parts: object) -> str:
 @cache
 def _build_name() -> str:
     # Numba notices edits only to a kernel's own file, so the name covers those it draws on.
-    paths = (path for path in _KERNELS.rglob("*.py") if "cuda" not in (path.stem, path.parent.name))
+    paths = (path for path in _KERNELS.rglob("*.py") if path.parent.name != "cuda")
     sources = [path.read_bytes() for path in sorted(paths)]
     processor = cpu_target.target_context.codegen().magic_tuple()
     return f"kernels-{_digest(sources, processor, numba.__version__, sys.version)}"

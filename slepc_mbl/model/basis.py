@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from slepc_mbl.arrays import Array, module_of
 from slepc_mbl.errors import InputError
 
 MAX_SITES = 62  # a basis state is the bits of one signed 64-bit integer
@@ -30,9 +31,9 @@ def popcount(words: np.ndarray) -> np.ndarray:
     return _BYTE_POPCOUNT[octets].sum(axis=1, dtype=np.int64)
 
 
-def spins(words: np.ndarray, sites: int) -> np.ndarray:
+def spins(words: Array, sites: int) -> Array:
     """Sz of each site in each word, with shape (words, sites)."""
-    return ((words[:, None] >> np.arange(sites)) & 1) - 0.5
+    return ((words[:, None] >> module_of(words).arange(sites)) & 1) - 0.5
 
 
 def low_bits_for(L: int) -> int:

@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from slepc_mbl.arrays import Array, beside, chunk_entries, module_of, special_functions
 from slepc_mbl.model.basis import Basis, spins
 
 _CHUNK_ROWS = 1024
 
 
 class Eigenstates(NamedTuple):
-    """They may be spread over ranks, by rows."""
+    """The vectors may lie on a GPU, and be spread over ranks by rows."""
 
     basis: Basis
     states: np.ndarray  # the basis states of our rows
-    vectors: np.ndarray  # (nev, our rows)
+    vectors: Array  # (nev, our rows)
     ranks: int
-    sum: Callable[[np.ndarray], np.ndarray]  # over ranks
-    redistribute: Callable[[np.ndarray], tuple[slice, np.ndarray]]  # pieces of all → some, whole
+    sum: Callable[[Array], np.ndarray]  # over ranks, and onto the host
+    redistribute: Callable[[Array], tuple[slice, Array]]  # pieces of all → some, whole
 
     @property
     def L(self) -> int:
@@ -33,23 +34,21 @@ def entropy_of(probabilities: np.ndarray) -> np.ndarray:
     return special.entr(np.clip(probabilities, 0.0, 1.0)).sum(axis=-1) + 0.0  # never −0
 
 
-def _chunks(eigenstates: Eigenstates) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Basis states and their probabilities; at least one chunk, so that sums get their shape."""
-    for first in range(0, max(1, len(eigenstates.states)), _CHUNK_ROWS):
-        rows = slice(first, first + _CHUNK_ROWS)
-        yield eigenstates.states[rows], eigenstates.vectors[:, rows] ** 2
+def chances_of(amplitudes: Array) -> Array:
+    return (amplitudes * amplitudes.conj()).real
 
 
-def _total(
-    eigenstates: Eigenstates, term: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> np.ndarray:
-    return eigenstates.sum(np.asarray(sum(term(*chunk) for chunk in _chunks(eigenstates))))
+def _total(eigenstates: Eigenstates, term: Callable[[Array, Array], Array]) -> np.ndarray:
+    """Over chunks of basis states and their amplitudes. No rows make one empty chunk."""
+    vectors, width = eigenstates.vectors, len(eigenstates.vectors) + eigenstates.L**2
+    states, rows = beside(vectors, eigenstates.states), chunk_entries(vectors, _CHUNK_ROWS * width)
+    chunks = [slice(at, at + rows // width) for at in range(0, len(states) or 1, rows // width)]
+    return eigenstates.sum(sum(term(states[some], vectors[:, some]) for some in chunks))
 
 
-def _expectation(
-    eigenstates: Eigenstates, of_spins: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    return _total(eigenstates, lambda states, p: p @ of_spins(spins(states, eigenstates.L)))
+def _expectation(eigenstates: Eigenstates, of_spins: Callable[[Array], Array]) -> np.ndarray:
+    L = eigenstates.L
+    return _total(eigenstates, lambda states, psi: chances_of(psi) @ of_spins(spins(states, L)))
 
 
 def magnetization(eigenstates: Eigenstates) -> np.ndarray:
@@ -57,11 +56,12 @@ def magnetization(eigenstates: Eigenstates) -> np.ndarray:
 
 
 def twist(eigenstates: Eigenstates) -> np.ndarray:
-    angles = 2 * np.pi / eigenstates.L * np.arange(1, eigenstates.L + 1)
+    xp = module_of(eigenstates.vectors)
+    angles = 2 * np.pi / eigenstates.L * xp.arange(1, eigenstates.L + 1)
 
-    def phase(sz: np.ndarray) -> np.ndarray:
+    def phase(sz: Array) -> Array:
         turned = sz @ angles
-        return np.column_stack((np.cos(turned), np.sin(turned)))
+        return xp.stack((xp.cos(turned), xp.sin(turned)), axis=1)
 
     return _expectation(eigenstates, phase) @ np.array([1, 1j])
 
@@ -76,32 +76,38 @@ def number_entropy(eigenstates: Eigenstates) -> np.ndarray:
     """That of the number of up spins in the first half of the sites."""
     half = eigenstates.L // 2
 
-    def has_count(sz: np.ndarray) -> np.ndarray:
-        return (sz[:, :half] > 0).sum(axis=1, keepdims=True) == np.arange(half + 1)
+    def has_count(sz: Array) -> Array:
+        return (sz[:, :half] > 0).sum(axis=1, keepdims=True) == module_of(sz).arange(half + 1)
 
     return entropy_of(_expectation(eigenstates, has_count))
 
 
 def sz_matrix_elements(eigenstates: Eigenstates) -> np.ndarray:
-    vectors, L = eigenstates.vectors, eigenstates.L
-    elements = np.zeros((L, len(vectors), len(vectors)))
-    for first in range(0, len(eigenstates.states), _CHUNK_ROWS):
-        rows = slice(first, first + _CHUNK_ROWS)
-        for total, sz in zip(elements, spins(eigenstates.states[rows], L).T, strict=True):
-            total += vectors[:, rows] * sz @ vectors[:, rows].T
-    return eigenstates.sum(elements)
+    def term(states: Array, psi: Array) -> Array:
+        by_site = [psi.conj() * sz @ psi.T for sz in spins(states, eigenstates.L).T]
+        return module_of(psi).stack(by_site)
+
+    return _total(eigenstates, term)
 
 
 def participation_entropies(eigenstates: Eigenstates) -> np.ndarray:
     """Rényi entropies of |ψ|², of the orders 1, 2 and 3."""
-    sums = _total(
-        eigenstates,
-        lambda _, p: np.column_stack([term.sum(axis=1) for term in (special.entr(p), p**2, p**3)]),
-    )
+
+    def term(_states: Array, psi: Array) -> Array:
+        p = chances_of(psi)
+        powers = special_functions(p).entr(p), p**2, p**3
+        return module_of(p).stack([each.sum(axis=1) for each in powers], axis=1)
+
+    sums = _total(eigenstates, term)
     entropies = np.column_stack((sums[:, 0], -np.log(sums[:, 1]), -np.log(sums[:, 2]) / 2))
     return np.maximum(entropies, 0.0)
 
 
 def kl_divergences(eigenstates: Eigenstates) -> np.ndarray:
     """Σ p ln(p / q), from each eigenstate p to the next one up, q."""
-    return _total(eigenstates, lambda _, p: special.rel_entr(p[:-1], p[1:]).sum(axis=1))
+
+    def term(_states: Array, psi: Array) -> Array:
+        p = chances_of(psi)
+        return special_functions(p).rel_entr(p[:-1], p[1:]).sum(axis=1)
+
+    return _total(eigenstates, term)

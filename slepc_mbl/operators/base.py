@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -16,9 +16,6 @@ from slepc_mbl.parallel.halo import Reads
 from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.parallel.waves import HostWaves
 
-if TYPE_CHECKING:  # Numba's CUDA need not be installed
-    from slepc_mbl.kernels.cuda.plan import Plan
-
 
 class OperatorSize(NamedTuple):
     """What the planner knows of an operator before it is built."""
@@ -30,16 +27,6 @@ class OperatorSize(NamedTuple):
     device_bytes: float
     bytes_on_each_rank: float = 0.0
     bipartite: bool = False  # if that is known
-
-
-class CudaLeapfrog(NamedTuple):
-    """How one rank's GPU steps its rows of the waves."""
-
-    waves: int
-    copies: int  # of each row in a wave
-    plans: list[Plan]  # for each half
-    reads: list[Reads]  # for each half
-    places: np.ndarray  # of our rows in a state
 
 
 class Operator(ABC):
@@ -93,12 +80,5 @@ class Operator(ABC):
         """With `shared_memory`, the halo is the whole vector."""
 
     @abstractmethod
-    def cuda_step(self, lanes: int) -> Plan: ...
-
-    @abstractmethod
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
         """Collective. At least that many waves."""
-
-    @abstractmethod
-    def cuda_waves(self, step: WaveStep, count: int) -> CudaLeapfrog:
-        """The same for a GPU."""

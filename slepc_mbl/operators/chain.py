@@ -6,7 +6,6 @@ import itertools
 import mmap
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -20,14 +19,11 @@ from slepc_mbl.kernels.updates import StepKernel, WaveStep
 from slepc_mbl.model.basis import low_bits_for
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.model.matrix_statistics import MatrixStatistics, statistics_of
-from slepc_mbl.operators.base import CudaLeapfrog, Operator, OperatorSize
+from slepc_mbl.operators.base import Operator, OperatorSize
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.halo import ArrayHalo, NodeMemory, Reads, can_share
 from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.parallel.waves import HostWaves
-
-if TYPE_CHECKING:
-    from slepc_mbl.kernels.cuda.plan import Plan
 
 
 class ChainOperator(Operator):
@@ -92,27 +88,8 @@ class ChainOperator(Operator):
     def cpu_step(self, lanes: int, shared_memory: bool = False) -> StepKernel:
         return cpu.bind(self.tables(shared_memory), lanes)
 
-    def cuda_step(self, lanes: int) -> Plan:
-        from slepc_mbl.kernels.chain.cuda import plan_step
-
-        return plan_step(self.tables(), lanes)
-
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
         return _ChainWaves(self, meter, step, count)
-
-    def cuda_waves(self, step: WaveStep, count: int) -> CudaLeapfrog:
-        from slepc_mbl.kernels.chain.cuda import SortedSegments
-
-        bipartite = self.statistics.bipartite
-        segments, tables = SortedSegments(self.links, bipartite), self.tables()
-        plans = [segments.plan_leapfrog(tables, half, step, count) for half in (0, 1)]
-        sources, places = self.links.halo_map()
-        moves, halves = segments.describe(sources)
-        read = ((halves != half) | (not bipartite) for half in (0, 1))
-        reads = [((sources + moves)[some], (places + moves)[some]) for some in read]
-        own = np.arange(self.layout.rows)
-        own += segments.describe(self.layout.first_row + own)[0]
-        return CudaLeapfrog(count, self.statistics.copies, plans, reads, own)
 
 
 def _sparse_zeros(size: int, dtype: np.dtype) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -23,14 +22,11 @@ from slepc_mbl.kernels.stored.groups import (
 )
 from slepc_mbl.kernels.updates import StepKernel, WaveStep
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
-from slepc_mbl.operators.base import CudaLeapfrog, Operator
+from slepc_mbl.operators.base import Operator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.halo import ArrayHalo, Reads, RemoteRows
 from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.parallel.waves import HostWaves
-
-if TYPE_CHECKING:
-    from slepc_mbl.kernels.cuda.plan import Plan
 
 
 class Structure:
@@ -146,11 +142,6 @@ class StoredOperator(Operator):
     def cpu_step(self, lanes: int, shared_memory: bool = False) -> StepKernel:
         return cpu.bind(self.tables(shared_memory), lanes)
 
-    def cuda_step(self, lanes: int) -> Plan:
-        from slepc_mbl.kernels.stored.cuda import plan_step
-
-        return plan_step(self.tables(), lanes)
-
     def _members(self) -> list[np.ndarray]:
         if self.halves is None:
             return [np.arange(self.layout.rows)] * 2
@@ -159,23 +150,6 @@ class StoredOperator(Operator):
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
         assert count <= cpu_leapfrog.waves_in_a_row(step.dtype)
         return _StoredWaves(self, self._members(), meter, step)
-
-    def cuda_waves(self, step: WaveStep, count: int) -> CudaLeapfrog:
-        from slepc_mbl.kernels.stored.cuda import plan_leapfrog
-
-        waves, copies = cpu_leapfrog.waves_in_a_row(step.dtype), self.statistics.copies
-        assert count <= waves
-        tables, (sources, places) = self.tables(), self.halo()[1]
-        plans = [
-            plan_leapfrog(tables, own, half, step, waves, copies)
-            for half, own in enumerate(self._members())
-        ]
-        reads = [(sources, places)] * 2
-        if self.halves is not None:
-            remote = RemoteRows(self.layout, sources)
-            halves = remote.extended(self.halves)[remote.places(sources)]
-            reads = [(sources[halves != half], places[halves != half]) for half in (0, 1)]
-        return CudaLeapfrog(waves, copies, plans, reads, np.arange(self.layout.rows))
 
 
 def _read_by(

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from slepc_mbl.arrays import Array
 from slepc_mbl.kernels.arrays import aligned_zeros, copy_vectors
-from slepc_mbl.kernels.updates import LANES, Step, StepKernel
-from slepc_mbl.parallel.halo import NodeMemory
+from slepc_mbl.kernels.updates import Step, StepKernel
+from slepc_mbl.parallel.halo import Halo, NodeMemory, Reads, as_vec
 from slepc_mbl.parallel.layout import Layout, Teams
 
 Block = Any  # opaque to solvers: one of `Blocks.work`
+_STEPS_BETWEEN_COUNTS = 128  # at each count, rank 0 serves the others
 
 
 @dataclass
@@ -33,30 +35,36 @@ class Meter:
 
 
 class Blocks(ABC):
-    """Every method is collective. Host vectors have the shape (lanes, this rank's rows)."""
+    """Every method is collective. Vectors come and go as arrays of (lanes, this rank's rows)."""
 
     work: list[Block]
 
-    def __init__(self, layout: Layout, meter: Meter) -> None:
-        self.layout, self.meter = layout, meter
+    def __init__(self, layout: Layout, meter: Meter, lanes: int) -> None:
+        self.layout, self.meter, self.lanes = layout, meter, lanes
 
     @abstractmethod
     def step(self, x: Block, out: Block, step: Step, extra: Block = None) -> None: ...
 
     @abstractmethod
-    def dot(self, left: Block, right: Block) -> float:
-        """Summed over the lanes."""
-
-    @abstractmethod
-    def load(self, block: Block, vectors: np.ndarray) -> None:
-        """Lanes beyond the given vectors are cleared."""
-
-    @abstractmethod
-    def unload(self, block: Block) -> np.ndarray:
-        """Valid until the block changes."""
+    def entries(self, block: Block) -> Array:
+        """This rank's share of the block, flat. It may be changed just after a step wrote it."""
 
     @abstractmethod
     def destroy(self) -> None: ...
+
+    def dot(self, left: Block, right: Block) -> Array:
+        """This rank's part of the sum over all lanes. It stays on the device."""
+        return self.entries(left) @ self.entries(right)
+
+    def load(self, block: Block, vectors: Array) -> None:
+        """Lanes beyond the given vectors are cleared."""
+        by_lane = self.unload(block)
+        copy_vectors(vectors, by_lane[: len(vectors)])
+        by_lane[len(vectors) :] = 0
+
+    def unload(self, block: Block) -> Array:
+        """The result is valid until the block changes."""
+        return self.entries(block).reshape(-1, self.lanes).T
 
     def recur(
         self,
@@ -73,22 +81,21 @@ class Blocks(ABC):
         return previous, current
 
     def clear(self, block: Block) -> None:
-        self.load(block, np.empty((0, self.layout.rows)))
+        self.load(block, self.unload(block)[:0])
 
-    def products(self, vectors: np.ndarray, shift: float) -> Iterator[tuple[slice, np.ndarray]]:
-        """(H − shift) times a few host vectors at a time. Later results overwrite earlier ones."""
-        x, out = self.work[:2]
-        for first in range(0, len(vectors), LANES):
-            some = vectors[first : first + LANES]
+    def apply(self, vectors: Array, shift: float, out: Array, times: int = 1) -> None:
+        """out ← (H − shift)^times vectors. It overwrites the first two work blocks."""
+        if vectors.dtype.kind == "c":
+            self.apply(vectors.real, shift, out.real, times)
+            self.apply(vectors.imag, shift, out.imag, times)
+            return
+        for first in range(0, len(vectors), self.lanes):
+            (x, product), some = self.work[:2], vectors[first : first + self.lanes]
             self.load(x, some)
-            self.step(x, out, Step(shift))
-            yield slice(first, first + len(some)), self.unload(out)[: len(some)]
-
-
-def interleave(vectors: np.ndarray, entries: np.ndarray, lanes: int) -> None:
-    by_lane = entries.reshape(-1, lanes).T
-    copy_vectors(vectors, by_lane[: len(vectors)])
-    by_lane[len(vectors) :] = 0
+            for _ in range(times):
+                self.step(x, product, Step(shift))
+                x, product = product, x
+            copy_vectors(self.unload(x)[: len(some)], out[first : first + len(some)])
 
 
 class NodeBlocks(Blocks):
@@ -98,9 +105,8 @@ class NodeBlocks(Blocks):
         self, layout: Layout, meter: Meter, count: int, lanes: int, kernel: StepKernel
     ) -> None:
         """The kernel's halo is the whole vector."""
-        super().__init__(layout, meter)
-        self._lanes, size = lanes, layout.dimension * lanes
-        self._shared = None
+        super().__init__(layout, meter, lanes)
+        self._shared, size = None, layout.dimension * lanes
         if layout.comm.size == 1:
             wholes = [aligned_zeros(size) for _ in range(count)]
         else:
@@ -118,7 +124,7 @@ class NodeBlocks(Blocks):
     def step(self, x: Block, out: Block, step: Step, extra: Block = None) -> None:
         self._wait_for_neighbours()
         self._kernel(x[0], x[1], out[0], (extra or x)[0], *step)
-        self.meter.count(self._lanes)
+        self.meter.count(self.lanes)
 
     def recur(
         self,
@@ -136,45 +142,87 @@ class NodeBlocks(Blocks):
             self._recurrence(*current, previous[0], addend, *step[:3], some[0], some[1:])
             if len(some) % 2:
                 previous, current = current, previous
-            self.meter.count(len(some) * self._lanes)
+            self.meter.count(len(some) * self.lanes)
         return previous, current
 
-    def dot(self, left: Block, right: Block) -> float:
-        return self.layout.comm.allreduce(float(left[0] @ right[0]))
+    def entries(self, block: Block) -> np.ndarray:
+        return block[0]
 
-    def load(self, block: Block, vectors: np.ndarray) -> None:
+    def load(self, block: Block, vectors: Array) -> None:
         self._wait_for_neighbours()
-        interleave(vectors, block[0], self._lanes)
-
-    def unload(self, block: Block) -> np.ndarray:
-        return block[0].reshape(-1, self._lanes).T
+        super().load(block, vectors)
 
     def destroy(self) -> None:
         if self._shared is not None:
             self._shared.destroy()
 
 
+class HaloBlocks(Blocks):
+    """Plain arrays on any number of nodes. PETSc copies the rows that other ranks read."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        meter: Meter,
+        count: int,
+        lanes: int,
+        kernel: StepKernel,
+        halo_rows: int,
+        reads: Reads,
+    ) -> None:
+        super().__init__(layout, meter, lanes)
+        arrays = (aligned_zeros(layout.rows * lanes) for _ in range(count))
+        self.work = [(array, as_vec(array, lanes, layout.comm)) for array in arrays]
+        self._kernel, self._remote = kernel.step, aligned_zeros(max(1, halo_rows) * lanes)
+        self._target = as_vec(self._remote, lanes)
+        self._halo = Halo(self.work[0][1], self._target, reads)
+
+    def step(self, x: Block, out: Block, step: Step, extra: Block = None) -> None:
+        self._halo.fill(x[1])
+        self._kernel(x[0], self._remote, out[0], (extra or x)[0], *step)
+        self.meter.count(self.lanes)
+
+    def entries(self, block: Block) -> np.ndarray:
+        return block[0]
+
+    def destroy(self) -> None:
+        for owned in (self._halo, self._target, *(vector for _, vector in self.work)):
+            owned.destroy()
+
+
 class TeamBlocks(Blocks):
     """Each team steps some of the lanes."""
 
-    def __init__(self, teams: Teams, meter: Meter, ours: Blocks) -> None:
-        super().__init__(teams.layout, meter)
+    def __init__(self, teams: Teams, meter: Meter, ours: Blocks, lanes: int) -> None:
+        super().__init__(teams.layout, meter, lanes)
         self._teams, self._ours, self.work = teams, ours, ours.work
 
     def step(self, x: Block, out: Block, step: Step, extra: Block = None) -> None:
         self._ours.step(x, out, step, extra)
-        self.meter.count(LANES)
+        self.meter.count(self.lanes)
 
-    def dot(self, left: Block, right: Block) -> float:
-        total = self._ours.dot(left, right)
-        return self.layout.comm.allreduce(total if self._teams.team.comm.rank == 0 else 0.0)
+    def recur(
+        self,
+        previous: Block,
+        current: Block,
+        step: Step,
+        weights: Sequence[float],
+        extra: Block = None,
+    ) -> tuple[Block, Block]:
+        for first in range(0, len(weights), _STEPS_BETWEEN_COUNTS):
+            some = weights[first : first + _STEPS_BETWEEN_COUNTS]
+            previous, current = self._ours.recur(previous, current, step, some, extra)
+            self.meter.count(self.lanes * len(some))
+        return previous, current
 
-    def load(self, block: Block, vectors: np.ndarray) -> None:
-        missing = np.zeros((LANES - len(vectors), self.layout.rows))
-        self._ours.load(block, self._teams.deal(np.vstack((vectors, missing))))
+    def entries(self, block: Block) -> Array:
+        return self._ours.entries(block)
 
-    def unload(self, block: Block) -> np.ndarray:
-        return self._teams.collect(self._ours.unload(block))
+    def load(self, block: Block, vectors: Array) -> None:
+        self._ours.load(block, self._teams.deal(vectors, self._ours.lanes))
+
+    def unload(self, block: Block) -> Array:
+        return self._teams.collect(self._ours.unload(block), self.lanes)
 
     def clear(self, block: Block) -> None:
         self._ours.clear(block)

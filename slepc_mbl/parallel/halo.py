@@ -1,7 +1,6 @@
 """The rows that a rank reads from other ranks: in place on one node, or else by PETSc's scatter.
 
-The scatter is the one way by which rows are copied, on any device. It only ever moves doubles, so a
-double may hold the bits of two single-precision numbers.
+The scatter only ever moves doubles, so a double may hold the bits of two single-precision numbers.
 """
 
 from __future__ import annotations
@@ -43,6 +42,12 @@ class Halo:
         self._scatter.destroy()
 
 
+def as_vec(array: np.ndarray, doubles: int, comm: MPI.Intracomm = PETSc.COMM_SELF) -> PETSc.Vec:
+    """A Vec on the array's memory, with that many doubles in a row. The caller destroys it."""
+    entries = array.view(float)
+    return PETSc.Vec().createWithArray(entries, (len(entries), PETSc.DECIDE), doubles, comm)
+
+
 class ArrayHalo:
     """A halo between two host arrays, which may be parts of one. Every method is collective."""
 
@@ -51,10 +56,7 @@ class ArrayHalo:
     ) -> None:
         """A row has `lanes` entries. Global rows count through the ranks' `own` arrays."""
         doubles = lanes * own.itemsize // 8
-        self._own, self._target = (
-            PETSc.Vec().createWithArray(part, (len(part), PETSc.DECIDE), doubles, ranks)
-            for part, ranks in ((own.view(float), comm), (target.view(float), PETSc.COMM_SELF))
-        )
+        self._own, self._target = as_vec(own, doubles, comm), as_vec(target, doubles)
         self._halo = Halo(self._own, self._target, reads)
 
     def fill(self) -> None:

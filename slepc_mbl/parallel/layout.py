@@ -1,7 +1,11 @@
-"""Which rows each rank or team of ranks holds, and the collective steps built on that."""
+"""Which rows each rank or team of ranks holds, and the collective steps built on that.
+
+They take arrays on any device. MPI sees only the host's memory, so it need not know of GPUs.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from slepc_mbl.arrays import Array, beside, module_of, to_host
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.basis import Basis
 
@@ -45,30 +50,36 @@ class Layout:
         """Those of our rows that lie in this range of global rows."""
         return slice(*np.clip(np.array([rows.start, rows.stop]) - self.first_row, 0, self.rows))
 
-    def sum(self, partial: np.ndarray) -> np.ndarray:
-        total = np.ascontiguousarray(partial)
+    def sum(self, partial: Array) -> np.ndarray:
+        """The sum over all ranks, on the host."""
+        total = np.asarray(to_host(partial), order="C")
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
+    def norm(self, pieces: Array) -> float:
+        """The root of the sum of squares, over all entries on all ranks."""
+        return math.sqrt(self.sum(module_of(pieces).vdot(pieces, pieces).real))
+
     def largest(self, values: np.ndarray) -> float:
         return max(self.comm.allgather(float(values.max(initial=-np.inf))))
 
-    def whole(self, pieces: np.ndarray) -> np.ndarray:
-        """Each rank holds a piece of every vector; give every rank all of them whole."""
+    def whole(self, pieces: Array) -> np.ndarray:
+        """Each rank holds a piece of every vector; give every host all of them whole."""
         vectors = np.empty((len(pieces), self.dimension), pieces.dtype)
         for piece, vector in zip(pieces, vectors, strict=True):
-            self.comm.Allgatherv(np.ascontiguousarray(piece), (vector, self.row_counts))
+            self.comm.Allgatherv(np.ascontiguousarray(to_host(piece)), (vector, self.row_counts))
         return vectors
 
-    def gather(self, piece: np.ndarray, rank: int) -> np.ndarray:
+    def gather(self, piece: Array, rank: int) -> Array:
         """All ranks' pieces, joined on that rank. The others get no entries."""
         if self.comm.size == 1:
             return piece
         counts = self.comm.allgather(len(piece))
         joined = np.empty(sum(counts) * (rank == self.comm.rank), piece.dtype)
-        self.comm.Gatherv(piece, (joined, counts) if rank == self.comm.rank else None, rank)
-        return joined
+        target = (joined, counts) if rank == self.comm.rank else None
+        self.comm.Gatherv(to_host(piece), target, rank)
+        return beside(piece, joined)
 
     def project_out(self, orthonormal: np.ndarray, vector: np.ndarray) -> None:
         vector -= self.sum(orthonormal @ vector) @ orthonormal
@@ -79,7 +90,7 @@ class Layout:
             return compute()
         return self.comm.bcast(compute() if self.comm.rank == 0 else None)
 
-    def redistribute(self, pieces: np.ndarray) -> tuple[slice, np.ndarray]:
+    def redistribute(self, pieces: Array) -> tuple[slice, Array]:
         """Each rank holds a piece of every vector; give each rank a few of the vectors whole."""
         comm = self.comm
         bounds = np.linspace(0, len(pieces), comm.size + 1).round().astype(int)
@@ -88,13 +99,14 @@ class Layout:
             return mine, pieces
         widths = np.array(comm.allgather(pieces.shape[1]))
         share = mine.stop - mine.start
-        received = np.empty(share * widths.sum())
+        received = np.empty(share * widths.sum(), pieces.dtype)
         comm.Alltoallv(
-            (np.ascontiguousarray(pieces), np.diff(bounds) * pieces.shape[1]),
+            (np.ascontiguousarray(to_host(pieces)), np.diff(bounds) * pieces.shape[1]),
             (received, share * widths),
         )
         parts = np.split(received, share * np.cumsum(widths)[:-1])
-        return mine, np.hstack([p.reshape(share, w) for p, w in zip(parts, widths, strict=True)])
+        wholes = np.hstack([p.reshape(share, w) for p, w in zip(parts, widths, strict=True)])
+        return mine, beside(pieces, wholes)
 
 
 def count_teams(ranks: int, items: int) -> int:
@@ -120,9 +132,9 @@ class Teams:
         self._theirs = list(map(layout.overlap, comm.allgather(team.own)))
         self._ours = list(map(team.overlap, comm.allgather(layout.own)))
 
-    def _by_rank(self, vectors: np.ndarray) -> list[np.ndarray]:
-        shares = np.split(vectors, self.count)
-        return [shares[team][:, rows] for team, rows in zip(self._teams, self._theirs, strict=True)]
+    def _by_rank(self, vectors: np.ndarray, each: int) -> list[np.ndarray]:
+        shares = (vectors[team * each :][:each] for team in self._teams)
+        return [share[:, rows] for share, rows in zip(shares, self._theirs, strict=True)]
 
     def _exchange(self, sent: list[np.ndarray], received: list[np.ndarray]) -> None:
         sizes = [part.size for part in received]
@@ -131,15 +143,22 @@ class Teams:
         for part, message in zip(received, np.split(buffer, np.cumsum(sizes)), strict=False):
             part[:] = message.reshape(part.shape)
 
-    def deal(self, vectors: np.ndarray) -> np.ndarray:
-        share = np.empty((len(vectors) // self.count, self.team.rows))
-        self._exchange(self._by_rank(vectors), [share[:, rows] for rows in self._ours])
-        return share
+    def _our_count(self, count: int, each: int) -> int:
+        return len(range(count)[self._teams[self.layout.comm.rank] * each :][:each])
 
-    def collect(self, share: np.ndarray) -> np.ndarray:
-        vectors = np.empty((len(share) * self.count, self.layout.rows))
-        self._exchange([share[:, rows] for rows in self._ours], self._by_rank(vectors))
-        return vectors
+    def deal(self, vectors: Array, each: int) -> Array:
+        """Each team gets the next `each` vectors, and zeros once they have run out."""
+        share = np.zeros((each, self.team.rows))
+        ours = share[: self._our_count(len(vectors), each)]
+        self._exchange(self._by_rank(to_host(vectors), each), [ours[:, at] for at in self._ours])
+        return beside(vectors, share)
+
+    def collect(self, share: Array, count: int) -> Array:
+        """The inverse of `deal`, for that many vectors."""
+        vectors = np.empty((count, self.layout.rows))
+        ours = to_host(share[: self._our_count(count, len(share))])
+        self._exchange([ours[:, at] for at in self._ours], self._by_rank(vectors, len(share)))
+        return beside(share, vectors)
 
     def destroy(self) -> None:
         self.team.comm.Free()

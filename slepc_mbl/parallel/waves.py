@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from slepc_mbl.arrays import Array
 from slepc_mbl.kernels.arrays import add_multiple, aligned_zeros
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout, Teams
@@ -23,6 +24,8 @@ class Waves(Protocol):
     """
 
     count: int
+    copies: int
+    products_in_a_step: int  # that it counts; teams multiply them
 
     def run(self, weights: np.ndarray) -> None:
         """Update half 0 and half 1 in turn, and add each to its sums with the next weight.
@@ -30,10 +33,10 @@ class Waves(Protocol):
         The first weight is for half 1 as it stands, and the others fill whole cycles of the step.
         """
 
-    def get(self, part: int) -> np.ndarray:
-        """Host vectors: for each wave and each copy, the real part and then the imaginary part."""
+    def get(self, part: int) -> Array:
+        """For each wave and each copy, the real part and then the imaginary part."""
 
-    def put(self, part: int, vectors: np.ndarray) -> None: ...
+    def put(self, part: int, vectors: Array) -> None: ...
 
     def clear_sums(self) -> None: ...
 
@@ -60,8 +63,8 @@ class HostWaves(ABC):
         self._ends = np.cumsum([span.stop - span.start for span in spans])
         self._sums = [aligned_zeros(self._ends[-1]) for _ in states]
         self._at_once = max(_STEPS_AT_ONCE, _ROWS_AT_ONCE // layout.dimension)
-        self.count = len(states) * len(places) // (2 * copies)
-        self.products_in_a_step = len(places) // 2  # of one state; teams multiply it
+        self.count, self.copies = len(states) * len(places) // (2 * copies), copies
+        self.products_in_a_step = len(places) // 2  # of one state
 
     @abstractmethod
     def _step(self, state: np.ndarray, sums: np.ndarray, first: int, weights: np.ndarray) -> None:
@@ -123,18 +126,20 @@ class HostWaves(ABC):
 class TeamWaves:
     """Each team steps some of the waves."""
 
-    def __init__(self, teams: Teams, ours: HostWaves) -> None:
-        self._teams, self._ours, self.count = teams, ours, teams.count * ours.count
-        ours.products_in_a_step *= teams.count
+    def __init__(self, teams: Teams, ours: Waves, count: int) -> None:
+        """Where the teams have room for more than `count`, the last ones step zeros."""
+        self._teams, self._ours, self.count, self.copies = teams, ours, count, ours.copies
+        self.products_in_a_step = ours.products_in_a_step * count // ours.count
+        ours.products_in_a_step = self.products_in_a_step
 
     def run(self, weights: np.ndarray) -> None:
         self._ours.run(weights)
 
-    def get(self, part: int) -> np.ndarray:
-        return self._teams.collect(self._ours.get(part))
+    def get(self, part: int) -> Array:
+        return self._teams.collect(self._ours.get(part), 2 * self.copies * self.count)
 
-    def put(self, part: int, vectors: np.ndarray) -> None:
-        self._ours.put(part, self._teams.deal(vectors))
+    def put(self, part: int, vectors: Array) -> None:
+        self._ours.put(part, self._teams.deal(vectors, 2 * self.copies * self._ours.count))
 
     def clear_sums(self) -> None:
         self._ours.clear_sums()

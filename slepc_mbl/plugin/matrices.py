@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.devices.cpu import Device, Stencil, host_array
 from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.updates import Step
 from slepc_mbl.operators.base import Operator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.plugin.library import finalize_before_python
+from slepc_mbl.plugin.vectors import Stencil, Vecs, host_array
 
 _MULT_EVENT = PETSc.Log.Event("MBLMatMult")
 _COPY_VALUES = 1  # of PETSc's MatDuplicateOption
@@ -63,7 +63,7 @@ class ShellContext:
         _MULT_EVENT.begin()
         # The kernel takes the offset as a shift of H, unless H is lost in its rounding.
         if abs(self._offset) < 1e30 * abs(self._factor):
-            self._shared.stencil.step(x, y, Step(-self._offset / self._factor, self._factor))
+            self._shared.stencil.multiply(x, y, Step(-self._offset / self._factor, self._factor))
         else:
             x.copy(y)
             y.scale(self._offset)
@@ -127,7 +127,7 @@ class ShellContext:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             viewer.printfASCII(
                 f"{self._shared.operator.description}, shift={0 - self._offset:g}, "
-                f"on {self._shared.stencil.device.name}\n"
+                f"on {self._shared.stencil.vecs.name}\n"
             )
 
 
@@ -178,7 +178,7 @@ class ShellMat(PETSc.Mat):
 def _wrap(shared: _Shared) -> PETSc.Mat:
     layout = shared.operator.layout
     matrix = ShellMat().createPython(layout.matrix_sizes, ShellContext(shared), comm=layout.comm)
-    matrix.setVecType(shared.stencil.device.vector_type)
+    matrix.setVecType(shared.stencil.vecs.vector_type)
     matrix.setUp()
     matrix.assemble()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -186,7 +186,7 @@ def _wrap(shared: _Shared) -> PETSc.Mat:
     return matrix
 
 
-def shell_matrix(operator: Operator, device: Device, meter: Meter) -> PETSc.Mat:
+def shell_matrix(operator: Operator, vecs: Vecs, meter: Meter) -> PETSc.Mat:
     """The caller destroys it."""
     finalize_before_python()
-    return _wrap(_Shared(operator, device.stencil(operator, lanes=1), meter))
+    return _wrap(_Shared(operator, Stencil(operator, vecs), meter))

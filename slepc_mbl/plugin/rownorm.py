@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from slepc_mbl.devices.cpu import host_array
 from slepc_mbl.errors import InputError
 from slepc_mbl.plugin.build import require_real_double
 from slepc_mbl.plugin.library import finalize_before_python
 from slepc_mbl.plugin.matrices import ShellContext
+from slepc_mbl.plugin.vectors import host_array
 
 _APPLY_EVENT = PETSc.Log.Event("MBLRowNormPC")
 

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from slepc_mbl.arrays import Array
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout
 
 
 class Checkpoint(NamedTuple):
-    """Vectors are this rank's rows of host vectors, so any number of ranks can take them up."""
+    """Any ranks and any backend can take it up. Its vectors come back on the host."""
 
     facts: dict[str, Any]  # plain values, the same on all ranks
-    basis: Iterator[np.ndarray]  # a later checkpoint of the same attempt only adds to these
-    vectors: Iterator[np.ndarray]
+    basis: Iterator[Array]  # a later checkpoint of the same attempt only adds to these
+    vectors: Iterator[Array]
     basis_limit: int | None = None  # any basis vectors beyond so many are dropped
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg, sparse
 
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
@@ -15,10 +16,12 @@ from slepc_mbl.request import BLOCK, SHIFT_INVERT, Request
 from slepc_mbl.solvers.block import schemes as block_costs
 from slepc_mbl.solvers.block.band import levels_to_the_edge
 from slepc_mbl.solvers.block.slices import slicing, solve_block
+from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import solve_edge
+from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem, Spectrum
-from slepc_mbl.solvers.ritz import overlapping, polish, residual_norms
+from slepc_mbl.solvers.ritz import residual_norms
 from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
 from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
@@ -60,35 +63,6 @@ def solve_diagonal(problem: Problem) -> Eigenpairs:
     return Eigenpairs(levels[nearest], np.zeros(problem.nev), vectors)
 
 
-def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
-    """Trusts nothing that the solver says; the pairs come back with their true residuals."""
-    energies, vectors = pairs.energies, pairs.vectors
-    tol, rounding = problem.request.tol, problem.spectrum.rounding
-    if len(energies) != problem.nev:
-        raise ConvergenceError(
-            f"The eigensolver found {len(energies)} distinct pairs of {problem.nev}. "
-            "Raise -eps_max_it, or try another -mbl_solver."
-        )
-    residuals = residual_norms(problem, energies, vectors)
-    worst = residuals.max()
-    if not worst <= tol:
-        if worst < 100 * rounding:
-            mend = f"That is rounding error at these energies: raise -eps_tol above {worst:.0e}."
-        else:
-            mend = problem.request.traits.if_inaccurate
-        raise ConvergenceError(f"A true residual is {worst:.1e}, above -eps_tol {tol:g}. {mend}")
-    suspects = vectors[overlapping(problem, vectors)]
-    gram = problem.layout.sum(suspects @ suspects.T)
-    overlap = np.abs(gram - np.eye(len(gram))).max(initial=0.0)
-    if not overlap <= problem.largest_overlap:
-        raise ConvergenceError(
-            f"The eigenvectors are {overlap:.1e} from orthonormal. Try another -mbl_solver."
-        )
-    if np.any(np.diff(energies) < 0):
-        raise ConvergenceError("The levels are out of order. Try another -mbl_solver.")
-    return pairs._replace(residuals=residuals)
-
-
 class Costs(Protocol):
     def basis_size(self, dimension: int, request: Request, /) -> int: ...
     def largest_dense(self, nev: int, /) -> int:
@@ -127,9 +101,12 @@ def uses_dense(dimension: int, request: Request) -> bool:
 
 
 def uses_lanczos(request: Request, epsilon: float) -> bool:
-    """`epsilon` is the target's place between the spectrum's edges, from 0 to 1."""
+    """`epsilon` is the target's place between the spectrum's edges, from 0 to 1.
+
+    SLEPc's Lanczos method would run on the host, so a GPU goes on with the block solver.
+    """
     at_edge = min(epsilon, 1 - epsilon) <= _EDGE_ZONE and request.nev <= _MOST_LANCZOS_LEVELS
-    return at_edge and SOLVERS[request.solver].lanczos_at_edges
+    return at_edge and request.device == CPU.name and SOLVERS[request.solver].lanczos_at_edges
 
 
 def _at_an_edge(problem: Problem) -> tuple[str, Eigenpairs] | None:

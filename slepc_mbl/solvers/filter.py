@@ -7,9 +7,14 @@ import math
 import numpy as np
 from scipy import special
 
-from slepc_mbl.kernels.updates import LANES, Step
+from slepc_mbl.kernels.updates import Step
 from slepc_mbl.parallel.blocks import Block, Blocks
 from slepc_mbl.solvers.problem import Spectrum
+
+
+def kaiser(times: np.ndarray, damping: float) -> np.ndarray:
+    """The window at times from −1 to 1. NumPy's is so slow that it shows in a short chain."""
+    return special.i0(damping * np.sqrt(1 - times**2))
 
 
 class BandFilter:
@@ -24,7 +29,7 @@ class BandFilter:
         self._spectrum = spectrum
         self.degree = self.degree_for(skirt, damping)
         orders = np.arange(self.degree + 1)
-        window = special.i0(damping * np.sqrt(1 - (orders / self.degree) ** 2))
+        window = kaiser(orders / self.degree, damping)
         middle = (low + high) / 2
         series = window * np.cos(orders * middle) * np.sinc(orders * (high - low) / (2 * np.pi))
         series[0] /= 2
@@ -60,10 +65,3 @@ class BandFilter:
     def apply(self, blocks: Blocks) -> Block:
         self.advance(blocks, 0, self.degree)
         return self.finish(blocks)
-
-    def apply_to(self, blocks: Blocks, vectors: np.ndarray, chosen: np.ndarray) -> None:
-        """In place, to those of the host vectors."""
-        for first in range(0, len(chosen), LANES):
-            some = chosen[first : first + LANES]
-            blocks.load(blocks.work[0], vectors[some])
-            vectors[some] = blocks.unload(self.apply(blocks))[: len(some)]

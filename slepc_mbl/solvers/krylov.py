@@ -14,14 +14,15 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from slepc_mbl.devices.cpu import CPU, host_array
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.errors import ConvergenceError, root_cause
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.machine.memory import discard
-from slepc_mbl.parallel.columns import has_room
+from slepc_mbl.plugin.vectors import HOST_VECS, host_array
 from slepc_mbl.solvers.filter import BandFilter
+from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import distances, keep_nearest, polish, rayleigh_ritz
+from slepc_mbl.solvers.ritz import distances, keep_nearest, rayleigh_ritz
 from slepc_mbl.solvers.sizing import GUARD_LEVELS, krylov_basis_size
 
 _PROBE_DAMPING = 9.0
@@ -60,7 +61,7 @@ def finds_nothing(problem: Problem, known: np.ndarray, reach: float, known_reach
             layout.project_out(known, vector)
         return vectors
 
-    blocks = problem.host_blocks
+    blocks = problem.blocks_for(known)
     blocks.load(blocks.work[0], without_known(problem.random.standard_normal((LANES, layout.rows))))
     filtered = BandFilter(spectrum, low, high, skirt, _PROBE_DAMPING).apply(blocks)
     rest = without_known(blocks.unload(filtered).copy())
@@ -103,7 +104,7 @@ def _converged_vectors(problem: Problem, eps: SLEPc.EPS) -> np.ndarray:
         column = basis.getColumn(index)
         if index < len(vectors):
             vectors[index] = host_array(column, "r")
-        problem.basis_device.discard(column)
+        problem.basis_vecs.discard(column)
         basis.restoreColumn(index, column)
     basis.destroy()
     return vectors
@@ -113,7 +114,7 @@ def _deflate(problem: Problem, eps: SLEPc.EPS, known: np.ndarray, inner: Inner |
     layout = problem.layout
 
     def as_vec(values: np.ndarray) -> PETSc.Vec:
-        vector = problem.basis_device.zeros(layout.comm, layout.rows)
+        vector = problem.basis_vecs.zeros(layout.comm, layout.rows)
         host_array(vector, "w")[:] = values
         return vector
 
@@ -153,7 +154,7 @@ class _Solves:
 
     def _grow(self, size: int) -> None:
         self._least_size = 2 * size
-        if not has_room(self._problem.layout, self._least_size):
+        if not CPU.has_room(self._problem.layout, self._least_size):
             raise ConvergenceError(
                 f"The eigensolver needs more than {size} basis vectors, as levels crowd at the "
                 "target, and memory is short. Give the sample more nodes, or move the target."
@@ -219,7 +220,8 @@ def nearest_levels(
                 break
             known_reach = np.abs(pairs.energies - shift).max() - offset
             # The probe runs on the host, so it would be slow beside a GPU.
-            if problem.device is CPU and finds_nothing(problem, pairs.vectors, reach, known_reach):
+            on_cpu = problem.vecs is HOST_VECS
+            if on_cpu and finds_nothing(problem, pairs.vectors, reach, known_reach):
                 break
         known = pairs.vectors
         found = _refined(problem, solves.find(max(count, nev - len(known)), known))

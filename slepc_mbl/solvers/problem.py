@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
-from slepc_mbl.devices.cpu import CPU, Device
+from slepc_mbl.arrays import Array, on_host
+from slepc_mbl.backends.cpu import CPU, Backend
 from slepc_mbl.errors import ConvergenceError, Stopped
 from slepc_mbl.kernels.updates import Step
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import Operator
 from slepc_mbl.parallel.blocks import Blocks, Meter
 from slepc_mbl.plugin.matrices import shell_matrix
+from slepc_mbl.plugin.vectors import HOST_VECS, vecs_on
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.checkpoints import Checkpoints
+from slepc_mbl.solvers.lanczos import extreme_levels
 
 Owned = TypeVar("Owned", bound=Any)
-_NORM_TOLERANCE = 2e-3  # the leapfrog keeps its step 1% under the bound that this norm sets
+_NORM_TOLERANCE = 4e-3  # of the hopping's spread; the leapfrog's step keeps a margin of 1%
 _SMALLEST_FOR_LANCZOS = 100
 
 
@@ -61,30 +64,10 @@ class Eigenpairs(NamedTuple):
 
     energies: np.ndarray
     residuals: np.ndarray
-    vectors: np.ndarray
+    vectors: Array
     # The pairs were separated from every level this near the target. Slices give one for each pair.
     known_reach: float | np.ndarray = 0.0
     scheme: str = ""  # the block solver's
-
-
-def _hopping_range(hopping: Operator, known: MatrixStatistics) -> tuple[float, float]:
-    """Close bounds, or else the known ones."""
-    comm, bounds = hopping.layout.comm, list(known.hopping_range)
-    matrix, eps = shell_matrix(hopping, CPU, Meter()), SLEPc.EPS().create(comm)
-    eps.setOperators(matrix)
-    eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-    eps.setTolerances(_NORM_TOLERANCE, 200)
-    ends = SLEPc.EPS.Which.SMALLEST_REAL, SLEPc.EPS.Which.LARGEST_REAL
-    for end, which in enumerate(ends[: 2 - known.bipartite]):
-        eps.setWhichEigenpairs(which)
-        eps.solve()
-        if eps.getConverged():
-            bounds[end] = min(
-                bounds[end], eps.getEigenvalue(0).real * (1 + _NORM_TOLERANCE), key=abs
-            )
-    eps.destroy()
-    matrix.destroy()
-    return comm.bcast((bounds[0], -bounds[0] if known.bipartite else bounds[1]))
 
 
 class Problem:
@@ -98,18 +81,26 @@ class Problem:
         self,
         operator: Operator,
         request: Request,
-        device: Device,
+        backend: Backend,
         meter: Meter,
         checkpoints: Checkpoints | None = None,
     ) -> None:
         self._owned: list[Any] = []
-        self.operator, self.request, self.device, self.meter = operator, request, device, meter
+        self.operator, self.request, self.meter = operator, request, meter
         self.checkpoints = checkpoints or Checkpoints()
-        self._blocks: dict[Device, Blocks] = {}
+        self._blocks: dict[Backend, Blocks] = {}
         self.layout = layout = operator.layout
         self.nev = min(request.nev, layout.dimension)
-        self.basis_device = CPU if request.basis_memory == "host" else device
         self.random = np.random.default_rng(layout.comm.rank)
+        # A GPU takes either our arrays, or the vectors of a solver that works through PETSc.
+        through_petsc, host_basis = (
+            request.traits.takes_petsc_matrix,
+            request.basis_memory == "host",
+        )
+        self.backend = CPU if through_petsc else backend
+        self.vecs = vecs_on(backend.name) if through_petsc else HOST_VECS
+        self.basis_backend = CPU if host_basis else self.backend
+        self.basis_vecs = HOST_VECS if host_basis else self.vecs
 
     def __enter__(self) -> Problem:
         return self
@@ -137,13 +128,31 @@ class Problem:
         while len(self._owned) > mark:
             self._owned.pop().destroy()
 
+    def normal(self, count: int) -> Array:
+        """That many random vectors, on the backend."""
+        return self.backend.normal(self.random, (count, self.layout.rows))
+
+    def extreme_levels(
+        self, operator: Operator, tolerance: float, meter: Meter
+    ) -> tuple[float, float] | None:
+        """Those of our operator or a part of it; None where levels crowd too much at an edge."""
+        mark = self.mark()
+        blocks = self.own(self.backend.blocks(operator, meter, 3, in_teams=False, lanes=1))
+        found = extreme_levels(blocks, self.normal(1), tolerance)
+        self.release_to(mark)
+        return found
+
     @cached_property
     def statistics(self) -> MatrixStatistics:
         """With the close bounds on the hopping that the leapfrog's step needs."""
         known, large = self.operator.statistics, self.layout.dimension >= _SMALLEST_FOR_LANCZOS
-        if known.hopping_norm and large and (hopping := self.operator.hopping()):
-            return known._replace(hopping_range=_hopping_range(hopping, known))
-        return known
+        if not (known.hopping_norm and large and (hopping := self.operator.hopping())):
+            return known
+        margin = _NORM_TOLERANCE * math.sqrt(known.hopping_variance)
+        low, high = self.extreme_levels(hopping, margin, Meter()) or known.hopping_range
+        low, high = max(low - margin, -known.hopping_norm), min(high + margin, known.hopping_norm)
+        norm = max(-low, high)
+        return known._replace(hopping_range=(-norm, norm) if known.bipartite else (low, high))
 
     def set_spectrum(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
@@ -173,22 +182,20 @@ class Problem:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The shell matrix, with vectors where a Krylov basis is to be kept."""
-        return self.own(shell_matrix(self.operator, self.basis_device, self.meter))
+        return self.own(shell_matrix(self.operator, self.basis_vecs, self.meter))
 
-    def _blocks_on(self, device: Device) -> Blocks:
-        if device not in self._blocks:
+    def _blocks_on(self, backend: Backend) -> Blocks:
+        if backend not in self._blocks:
             traits = self.request.traits
-            self._blocks[device] = device.blocks(
+            self._blocks[backend] = backend.blocks(
                 self.operator, self.meter, traits.work_blocks, traits.uses_teams
             )
-        return self._blocks[device]
+        return self._blocks[backend]
 
     @property
-    def host_blocks(self) -> Blocks:
-        """Checks always use the CPU kernel, so they also vouch for a device's results."""
-        return self._blocks_on(CPU)
+    def blocks(self) -> Blocks:
+        return self._blocks_on(self.backend)
 
-    @property
-    def device_blocks(self) -> Blocks:
-        """Those of the block solver."""
-        return self._blocks_on(self.device)
+    def blocks_for(self, vectors: Array) -> Blocks:
+        """Vectors are multiplied where they lie."""
+        return self._blocks_on(CPU if on_host(vectors) else self.backend)

@@ -1,4 +1,4 @@
-"""Rayleigh–Ritz with H on a few host vectors, in place, and polishing its pairs."""
+"""Rayleigh–Ritz with H on a few vectors, in place and where they lie, and its pairs' errors."""
 
 from __future__ import annotations
 
@@ -7,67 +7,68 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
+from slepc_mbl.arrays import Array, beside, chunk_entries, combine_in_place, module_of
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.kernels.arrays import copy_vectors
 from slepc_mbl.kernels.updates import LANES
-from slepc_mbl.parallel.columns import combine_in_place
-from slepc_mbl.request import DEFAULT_TOL
-from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
 _DEPENDENT = 1e-6  # of the largest squared norm
 _CACHED_ENTRIES = 1 << 17
 _MIXES = 8
-_POLISH_DAMPING = 8.0
 
 
-def _products(
-    problem: Problem, vectors: np.ndarray, shift: float, least: int = 1
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """(H − shift) V, in panels that overwrite each other: as many blocks as the cache holds."""
-    width = LANES * max(1, least, _CACHED_ENTRIES // (LANES * problem.layout.dimension))
-    room = np.empty(vectors[:width].shape)
+def products(
+    problem: Problem, vectors: Array, shift: float, least: int = 1
+) -> Iterator[tuple[slice, Array]]:
+    """(H − shift) V, in chunks of at least that many blocks, which overwrite each other."""
+    entries = chunk_entries(vectors, _CACHED_ENTRIES)
+    width = LANES * max(1, least, entries // (LANES * problem.layout.dimension))
+    room = module_of(vectors).empty(vectors[:width].shape, vectors.dtype)
     for first in range(0, len(vectors), width):
-        some, panel = slice(first, first + width), room[: len(vectors) - first]
-        for lanes, products in problem.host_blocks.products(vectors[some], shift):
-            copy_vectors(products, panel[lanes])
-        yield some, panel
+        some, chunk = slice(first, first + width), room[: len(vectors) - first]
+        problem.blocks_for(vectors).apply(vectors[some], shift, chunk)
+        yield some, chunk
 
 
-def residual_norms(problem: Problem, energies: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    squares = np.empty(len(vectors))
-    for some, errors in _products(problem, vectors, 0.0):
-        for error, energy, vector in zip(errors, energies[some], vectors[some], strict=True):
-            error -= energy * vector
-        squares[some] = np.einsum("ij,ij->i", errors, errors)
+def residual_norms(problem: Problem, energies: np.ndarray, vectors: Array) -> np.ndarray:
+    xp = module_of(vectors)
+    squares = xp.empty(len(vectors))
+    for some, errors in products(problem, vectors, 0.0):
+        for index, error in enumerate(errors, some.start):
+            error -= float(energies[index]) * vectors[index]
+            squares[index] = xp.vdot(error, error).real
     # Below the last digit of E, H·ψ and E·ψ may round to the same number and feign exactness.
     return np.hypot(np.sqrt(problem.layout.sum(squares)), np.spacing(energies))
 
 
-def _projection(problem: Problem, vectors: np.ndarray) -> np.ndarray:
-    """The lower triangle of V (H − σ) Vᵀ."""
-    projected = np.zeros((len(vectors), len(vectors)))
+def gram_matrix(problem: Problem, vectors: Array) -> np.ndarray:
+    return problem.layout.sum(vectors.conj() @ vectors.T)
+
+
+def _projection(problem: Problem, vectors: Array) -> np.ndarray:
+    """The lower triangle of ⟨v_i| H − σ |v_j⟩."""
+    projected = module_of(vectors).zeros((len(vectors), len(vectors)), vectors.dtype)
     # Wide enough for BLAS, and small beside V.
-    for some, panel in _products(problem, vectors, problem.sigma, least=len(vectors) // 32):
-        projected[some.start :, some] = vectors[some.start :] @ panel.T
-    return problem.layout.sum(projected)
+    for some, chunk in products(problem, vectors, problem.sigma, least=len(vectors) // 32):
+        projected[some.start :, some] = vectors[some.start :] @ chunk.conj().T
+    return problem.layout.sum(projected).conj()
 
 
-def rayleigh_ritz(problem: Problem, vectors: np.ndarray) -> Eigenpairs:
+def rayleigh_ritz(problem: Problem, vectors: Array) -> Eigenpairs:
     """Copies of a vector are dropped, so fewer pairs may come back."""
-    gram = problem.layout.sum(vectors @ vectors.T)
-    lower = _projection(problem, vectors)
+    gram, lower = gram_matrix(problem, vectors), _projection(problem, vectors)
     if not (np.isfinite(gram).all() and np.isfinite(lower).all()):
         raise ConvergenceError("The eigensolver broke down: its vectors are not finite.")
 
     def diagonalize() -> tuple[np.ndarray, np.ndarray]:
-        least = _DEPENDENT * gram.diagonal().max()
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=least, lower=True)
-        orthonormal = np.zeros((len(gram), rank))
-        inverse, _ = linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=True)
-        orthonormal[pivots[:rank] - 1] = inverse.T
-        projected = np.tril(lower) + np.tril(lower, -1).T
-        offsets, rotation = np.linalg.eigh(orthonormal.T @ projected @ orthonormal)
+        cholesky, invert = linalg.get_lapack_funcs(("pstrf", "trtri"), (gram,))
+        least = _DEPENDENT * gram.diagonal().real.max()
+        factor, pivots, rank, _ = cholesky(gram, tol=least, lower=True)
+        orthonormal = np.zeros((len(gram), rank), gram.dtype)
+        inverse, _ = invert(np.tril(factor[:rank, :rank]), lower=True)
+        orthonormal[pivots[:rank] - 1] = inverse.conj().T
+        projected = np.tril(lower) + np.tril(lower, -1).conj().T
+        offsets, rotation = np.linalg.eigh(orthonormal.conj().T @ projected @ orthonormal)
         return problem.sigma + offsets, orthonormal @ rotation
 
     energies, coefficients = problem.layout.compute_on_root(diagonalize)
@@ -81,15 +82,23 @@ def distances(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
     return np.hypot(pairs.energies - problem.sigma, pairs.residuals)
 
 
-def keep_nearest(problem: Problem, pairs: Eigenpairs, faint: float = 0.0) -> Eigenpairs:
+def nearest_places(problem: Problem, pairs: Eigenpairs, faint: float = 0.0) -> np.ndarray:
     """A residual below `faint` marks a true level yet to converge, so it doesn't lose its place."""
     by_energy = np.abs(pairs.energies - problem.sigma)
     nearness = np.where(pairs.residuals < faint, by_energy, distances(problem, pairs))
-    chosen = np.sort(np.argsort(nearness, kind="stable")[: problem.nev])
-    for place, index in enumerate(chosen):
+    return np.sort(np.argsort(nearness, kind="stable")[: problem.nev])
+
+
+def kept(pairs: Eigenpairs, places: np.ndarray) -> Eigenpairs:
+    """The pairs at those ascending places. Their vectors overwrite the others."""
+    for place, index in enumerate(places.tolist()):
         pairs.vectors[place] = pairs.vectors[index]
-    vectors = pairs.vectors[: len(chosen)]
-    return Eigenpairs(pairs.energies[chosen], pairs.residuals[chosen], vectors, pairs.known_reach)
+    vectors = pairs.vectors[: len(places)]
+    return Eigenpairs(pairs.energies[places], pairs.residuals[places], vectors, pairs.known_reach)
+
+
+def keep_nearest(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
+    return kept(pairs, nearest_places(problem, pairs))
 
 
 def level_errors(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
@@ -104,59 +113,18 @@ def level_errors(problem: Problem, pairs: Eigenpairs) -> np.ndarray:
 def last_place(problem: Problem, pairs: Eigenpairs) -> float:
     """How much nearer the target the `nev` nearest levels surely are than the others."""
     errors, offsets = level_errors(problem, pairs), np.abs(pairs.energies - problem.sigma)
-    kept, left = np.split(np.argsort(offsets), [problem.nev])
-    return (offsets - errors)[left].min(initial=np.inf) - (offsets + errors)[kept].max()
+    inside, left = np.split(np.argsort(offsets), [problem.nev])
+    return (offsets - errors)[left].min(initial=np.inf) - (offsets + errors)[inside].max()
 
 
-def overlapping(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+def overlapping(problem: Problem, vectors: Array) -> np.ndarray:
     """Those that may be too far from orthonormal, as random mixes of all see it.
 
     Its work is linear in their number. It overlooks a pair at the limit twice in 10⁸ times.
     """
     mixes = np.random.default_rng(0).standard_normal((len(vectors), _MIXES))
-    errors = problem.layout.sum(vectors @ (mixes.T @ vectors).T) - mixes
+    mixed = beside(vectors, mixes.T) @ vectors
+    errors = np.abs(problem.layout.sum(vectors @ mixed.conj().T) - mixes)
     return problem.layout.compute_on_root(
         lambda: np.flatnonzero(~(np.mean(errors**2, axis=1) < (problem.largest_overlap / 4) ** 2))
     )
-
-
-def _polish_goal(problem: Problem) -> float:
-    """The default tolerance at least, so that a loose one blurs no gap."""
-    return min(DEFAULT_TOL, problem.request.tol)
-
-
-def _filter_out(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
-    low, high = problem.spectrum.angle(pairs.energies[[-1, 0]])
-    skirt = min(max(50 / problem.layout.dimension, 0.01), 0.1)  # short beside the solve itself
-    band_filter = BandFilter(problem.spectrum, low, high, skirt, _POLISH_DAMPING)
-    rough = np.flatnonzero(pairs.residuals > _polish_goal(problem) / 10)
-    band_filter.apply_to(problem.host_blocks, pairs.vectors, rough)
-    return rayleigh_ritz(problem, pairs.vectors)
-
-
-def _jacobi_correct(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
-    """Corrects the rows whose diagonal is much further from the level than any hop reaches."""
-    layout, energies, vectors = problem.layout, pairs.energies, pairs.vectors
-    entries = problem.operator.diagonal()
-    reach = 3 * problem.statistics.hopping_norm + 1
-    corrections = np.empty(len(energies))
-    for some, products in problem.host_blocks.products(vectors, 0.0):
-        for index, product in enumerate(products, some.start):
-            error, gaps = product - energies[index] * vectors[index], entries - energies[index]
-            corrections[index] = error @ vectors[index]
-            vectors[index] -= error * gaps / (gaps**2 + reach**2)
-    energies = energies + layout.sum(corrections)
-    return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
-
-
-def polish(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
-    """Remove the faint traces of distant levels, which weigh most in a residual.
-
-    They come from inexact inner solves, or from rounding when the fields are huge.
-    """
-    known_reach = pairs.known_reach
-    for improve in (_filter_out, _jacobi_correct, _jacobi_correct):
-        if pairs.residuals.max() > _polish_goal(problem):
-            pairs = improve(problem, pairs)
-    # Levels that tie may have changed places by a rounding error.
-    return pairs._replace(energies=np.maximum.accumulate(pairs.energies), known_reach=known_reach)

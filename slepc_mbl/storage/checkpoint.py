@@ -21,7 +21,7 @@ import numpy as np
 from slepc_mbl.campaign import Point
 from slepc_mbl.errors import InputError
 
-_VERSION = 6
+_VERSION = 7
 _DIGEST, _LENGTH = 32, 8  # bytes
 Identity = dict[str, str]  # what decides the work, by the names that users know
 

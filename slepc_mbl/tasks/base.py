@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.arrays import Array
+from slepc_mbl.backends.cpu import Backend
 from slepc_mbl.campaign import Point
-from slepc_mbl.devices.cpu import Device
 from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.machine.memory import Machine
@@ -23,7 +23,7 @@ from slepc_mbl.parallel.layout import Layout
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.solvers.sizing import Forecast, Memory, Pace
 
-UseVectors = Callable[[Layout, np.ndarray], None]  # they are valid only during the call
+UseVectors = Callable[[Layout, Array], None]  # they are valid only during the call
 WIDER_INDICES = "a PETSc configured with --with-64-bit-indices"
 
 
@@ -71,7 +71,7 @@ class Task(ABC):
     def run(
         self,
         model: Spins,
-        device: Device,
+        backend: Backend,
         comm: MPI.Intracomm,
         meter: Meter,
         checkpoints: Checkpoints,

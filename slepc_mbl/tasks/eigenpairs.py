@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.backends.cpu import Backend
 from slepc_mbl.campaign import Point
-from slepc_mbl.devices.cpu import Device
 from slepc_mbl.machine.memory import Machine
 from slepc_mbl.model.matrix_statistics import statistics_of
 from slepc_mbl.model.terms import Spins
@@ -71,7 +71,6 @@ def _has_degenerate_levels(sample: Sample, unit: float) -> bool:
     if len(sample.gap_ratios):
         return bool(np.isnan(sample.gap_ratios).any())
     # Solvers work to the default tolerance wherever levels come this close.
-
     errors = np.minimum(sample.residuals / unit, DEFAULT_TOL)
     return bool(unresolved_gaps(sample.energies / unit, errors).any())
 
@@ -149,7 +148,7 @@ class EigenpairTask(Task):
     def run(
         self,
         model: Spins,
-        device: Device,
+        backend: Backend,
         comm: MPI.Intracomm,
         meter: Meter,
         checkpoints: Checkpoints,
@@ -161,7 +160,7 @@ class EigenpairTask(Task):
         if isinstance(request.target, float):
             request = replace(request, target=request.target / unit)
         checkpoints.begin(self.identity(model), operator.layout, meter)
-        with Problem(operator, request, device, meter, checkpoints) as problem:
+        with backend.working(), Problem(operator, request, backend, meter, checkpoints) as problem:
             method, pairs = find_eigenpairs(problem)
             checkpoints.end()
             sample = measure(model, problem, pairs, method, started - checkpoints.earlier_seconds)

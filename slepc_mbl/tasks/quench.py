@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from slepc_mbl.arrays import Array, beside, module_of, on_host, to_host
+from slepc_mbl.backends.cpu import Backend
+from slepc_mbl.backends.rates import RATES
 from slepc_mbl.campaign import Point
-from slepc_mbl.devices.cpu import CPU, Device
 from slepc_mbl.errors import ConvergenceError, InputError
 from slepc_mbl.model.disorder import draw_row
 from slepc_mbl.model.initial import RANDOM, product_state, spelled
@@ -26,6 +28,7 @@ from slepc_mbl.operators.spins import operator_of, size_of, stored_operator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
 from slepc_mbl.sample import Quench
+from slepc_mbl.solvers.check import check_device
 from slepc_mbl.solvers.checkpoints import Checkpoint, Checkpoints
 from slepc_mbl.solvers.evolution import chebyshev, dense
 from slepc_mbl.solvers.evolution.chebyshev import PARTS, ChebyshevEvolution, as_parts
@@ -56,10 +59,14 @@ def _from_parts(vectors: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
 class _Trajectory:
     """The state so far, and what was measured on the way. Every method is collective."""
 
-    def __init__(self, problem: Problem, initial: Eigenstates, keeps_states: bool) -> None:
-        self._problem, self._keeps_states = problem, keeps_states
+    def __init__(
+        self, problem: Problem, evolution: Evolution, initial: Eigenstates, keeps_states: bool
+    ) -> None:
+        self._problem, self._evolution, self._keeps_states = problem, evolution, keeps_states
+        backend = evolution.backend
+        initial = initial._replace(vectors=backend.xp.asarray(initial.vectors))
         self._probe = Probe(initial, problem.layout.gather)
-        self._blocks = problem.own(CPU.blocks(problem.operator, Meter(), 2, False, PARTS))
+        self._blocks = problem.own(backend.blocks(problem.operator, Meter(), 2, False, PARTS))
         self._state, self._now = initial.vectors[0], 0.0
         self._energy = self._norm_and_energy()[1]
         self.start = self._probe.measure(self._state)
@@ -68,16 +75,18 @@ class _Trajectory:
         if saved := problem.checkpoints.restore():
             self._now, self.measured = saved.facts["now"], saved.facts["measured"]
             self.states = list(_from_parts(saved.basis))
-            (self._state,) = _from_parts(saved.vectors)
+            (state,) = _from_parts(saved.vectors)
+            self._state = beside(self._state, state)
+
+    def _product(self) -> Array:
+        product = module_of(self._state).empty_like(self._state)
+        self._blocks.apply(as_parts(self._state), 0.0, as_parts(product))
+        return product
 
     def _norm_and_energy(self) -> tuple[float, float]:
-        """By the CPU's kernel, which so vouches for a device's."""
-        ((_, product),) = self._blocks.products(as_parts(self._state), 0.0)
-        entries = self._state.view(float)
-        square, energy = self._problem.layout.sum(
-            np.array([entries @ entries, entries @ product.T.ravel()])
-        )
-        return math.sqrt(square), energy
+        layout, state = self._problem.layout, self._state
+        energy = layout.sum(module_of(state).vdot(state, self._product()).real)
+        return layout.norm(state), float(energy)
 
     def _check(self) -> None:
         (norm, energy), problem = self._norm_and_energy(), self._problem
@@ -96,7 +105,8 @@ class _Trajectory:
             facts = {"now": self._now, "measured": self.measured}
             checkpoints.save(Checkpoint(facts, unsaved, iter(as_parts(self._state))))
 
-    def follow(self, evolution: Evolution, times: np.ndarray) -> None:
+    def follow(self, times: np.ndarray) -> None:
+        evolution = self._evolution
         for target in times[len(self.measured) :].tolist():
             while self._now < target:
                 later = min(target, self._now + evolution.longest)
@@ -106,7 +116,10 @@ class _Trajectory:
             self._check()
             values = self._probe.measure(self._state) | {"errors": evolution.error(target)}
             self.measured.append({name: np.asarray(each).tolist() for name, each in values.items()})
-            self.states += [self._state] * self._keeps_states
+            if self._keeps_states:
+                self.states.append(to_host(self._state))
+        if not on_host(self._state):
+            check_device(self._problem, self._state, self._product(), 0.0)
 
 
 @dataclass(frozen=True)
@@ -147,7 +160,8 @@ class QuenchTask(Task):
         steps = _EDGE_STEPS + chebyshev.count_steps(
             model.energy_unit * radius, np.unique(self.times)
         )
-        a_step = _PRODUCTS_FOR_A_STEP * n * pace.row_of(statistics) + _FLOPS_FOR_A_CALL * pace.flop
+        a_step = _PRODUCTS_FOR_A_STEP * n * pace.row_of(statistics)
+        a_step = a_step / RATES[self.request.device].cores + _FLOPS_FOR_A_CALL * pace.flop
         seconds = {
             ChebyshevEvolution.name: steps * a_step,
             DenseEvolution.name: _DENSE_FLOPS * n**3 * pace.flop,
@@ -213,7 +227,7 @@ class QuenchTask(Task):
     def run(
         self,
         model: Spins,
-        device: Device,
+        backend: Backend,
         comm: MPI.Intracomm,
         meter: Meter,
         checkpoints: Checkpoints,
@@ -232,10 +246,10 @@ class QuenchTask(Task):
         )
         times, order = np.unique(self.times, return_inverse=True)
         checkpoints.begin(self.identity(model), layout, meter)
-        with Problem(operator, request, device, meter, checkpoints) as problem:
+        with backend.working(), Problem(operator, request, backend, meter, checkpoints) as problem:
             evolution = self._evolution(model, problem, vectors[0])
-            trajectory = _Trajectory(problem, initial, self._keeps_states)
-            trajectory.follow(evolution, times)
+            trajectory = _Trajectory(problem, evolution, initial, self._keeps_states)
+            trajectory.follow(times)
             checkpoints.end()
         rows = [trajectory.measured[place] for place in order]
         values: dict[str, Any] = {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from oracle import Oracle
 from strategies import chains, disordered
 
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.kernels.arrays import inner_products
 from slepc_mbl.kernels.chain import cpu
 from slepc_mbl.kernels.chain.tables import Links

@@ -17,7 +17,7 @@ from synthetic import open_writer, write
 
 import slepc_mbl
 from slepc_mbl import Chain, analyze, load, solve
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.model.matrix_statistics import statistics_of
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.options.bonds_file import read_bonds

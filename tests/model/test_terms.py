@@ -14,7 +14,7 @@ from random_terms import KINDS, random_model, random_terms
 
 import slepc_mbl
 from slepc_mbl import Model
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.kernels.updates import Step
 from slepc_mbl.model.built_in import ising, sun
 from slepc_mbl.model.disorder import generator_for

@@ -10,7 +10,7 @@ from oracle import Oracle, assert_nearest_levels
 from strategies import disordered
 
 from slepc_mbl import Chain, solve
-from slepc_mbl.solvers.block import search
+from slepc_mbl.solvers.block import groups
 from slepc_mbl.solvers.block.groups import merged, separate_groups
 from slepc_mbl.solvers.problem import Eigenpairs
 
@@ -20,8 +20,8 @@ pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels 
 @pytest.fixture
 def sizes(monkeypatch):
     """Of all the Rayleigh–Ritz steps."""
-    seen, step = [], search.rayleigh_ritz
-    monkeypatch.setattr(search, "rayleigh_ritz", lambda *to: seen.append(len(to[1])) or step(*to))
+    seen, step = [], groups.rayleigh_ritz
+    monkeypatch.setattr(groups, "rayleigh_ritz", lambda *to: seen.append(len(to[1])) or step(*to))
     return seen
 
 
@@ -30,9 +30,9 @@ def test_groups_hold_every_vector_once_and_cut_no_multiplet(seed, levels, copies
     random = np.random.default_rng(seed)
     exact = np.sort(random.uniform(0, 1, levels)).repeat(copies)
     squares = np.sort(exact + 1e-15 * random.normal(size=len(exact)))
-    groups = separate_groups(squares, 10**exponent, 1e-13)
-    assert np.array_equal(np.concatenate([squares[group] for group in groups]), squares)
-    assert all(group.start % copies == 0 for group in groups)
+    parts = separate_groups(squares, 10**exponent, 1e-13)
+    assert np.array_equal(np.concatenate([squares[part] for part in parts]), squares)
+    assert all(part.start % copies == 0 for part in parts)
 
 
 def test_levels_that_are_close_beside_the_residuals_stay_in_one_group():
@@ -42,11 +42,11 @@ def test_levels_that_are_close_beside_the_residuals_stay_in_one_group():
 
 
 def test_merging_sorts_the_pairs_and_skips_the_places_of_dropped_copies():
-    energies, groups = np.array([-1.0, 2.0, np.nan, -3.0, 1.0]), [slice(0, 3), slice(3, 5)]
+    energies, places = np.array([-1.0, 2.0, np.nan, -3.0, 1.0]), [slice(0, 3), slice(3, 5)]
     pattern = np.arange(60_000.0)
     vectors = np.outer(energies, pattern)
     parts = [Eigenpairs(energies[k], energies[k] ** 2, vectors[k]) for k in ([0, 1], [3, 4])]
-    pairs = merged(vectors, groups, parts)
+    pairs = merged(vectors, places, parts)
     assert pairs.energies.tolist() == [-3, -1, 1, 2] and pairs.residuals.tolist() == [9, 1, 1, 4]
     assert np.array_equal(pairs.vectors, np.outer(pairs.energies, pattern))
 

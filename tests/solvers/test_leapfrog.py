@@ -12,15 +12,15 @@ from oracle import Oracle, assert_nearest_levels
 from strategies import chains, disordered
 
 from slepc_mbl import Chain, load, solve
+from slepc_mbl.backends.rates import RATES
 from slepc_mbl.kernels.chain import cpu_leapfrog
 from slepc_mbl.kernels.updates import plain_update, update_with_extra
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.model.matrix_statistics import statistics_of
-from slepc_mbl.solvers.block import leapfrog, leapfrog_scheme, search, slices
+from slepc_mbl.solvers.block import groups, judge, leapfrog, leapfrog_scheme
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings, coefficients
+from slepc_mbl.solvers.block.leapfrog_scheme import planned_smoothing
 from slepc_mbl.solvers.block.recurrence import SchemeInputs
-from slepc_mbl.solvers.block.search_space import SearchSpace
-from slepc_mbl.solvers.block.smoothing import planned_smoothing
 
 pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
 
@@ -139,71 +139,21 @@ def test_schemes_finish_where_there_are_no_two_halves(name, chain):
     assert_close_to_oracle(sample, chain, 20)
 
 
-def test_many_pairs_take_few_rayleigh_ritz_steps(monkeypatch):
-    steps, step, chain = [], search.merged, disordered(13, 2, boundary="open")
-    monkeypatch.setattr(search, "merged", lambda *given: steps.append(1) or step(*given))
-    with forced("extra double"):
+def test_many_pairs_by_the_leapfrog():
+    chain = disordered(13, 2, boundary="open")
+    with forced("extra double") as tried:
         sample = solve(chain, 200, solver="chebyshev", tol=1e-5)
-    assert len(steps) <= 2 and "leapfrog" in sample.scheme
+    assert tried == [sample.scheme]
     assert_close_to_oracle(sample, chain, 200)
 
 
-def test_probes_foresee_the_residuals_and_spare_the_steps_that_would_fail(monkeypatch):
-    chain, foreseen, found = disordered(14), [], []
-    probe, step = SearchSpace.likely_residuals, search.merged
-
-    def probing(space, coefficients):
-        likely, vectors = probe(space, coefficients), space.combined(coefficients).T
-        products = Oracle.of(chain).sparse @ vectors
-        true = np.linalg.norm(products - vectors @ (vectors.T @ products), axis=0)
-        foreseen.append(likely[true > 1e-10] / true[true > 1e-10])
-        return likely
-
-    monkeypatch.setattr(SearchSpace, "likely_residuals", probing)
-    monkeypatch.setattr(search, "merged", lambda *given: found.append(1) or step(*given))
-    monkeypatch.setattr(slices, "_FEWEST", 600)
-    assert solve(chain, 600, solver="chebyshev", tol=1e-8).residuals.max() <= 1e-8
-    assert len(found) <= min(2, len(foreseen) - 1)
-    assert np.abs(np.log(np.concatenate(foreseen))).max() < np.log(4)
-
-
-@pytest.mark.parametrize("probe_error", [search._PROBE_ERROR, np.inf], ids=["usual", "misled"])
-def test_probes_end_the_search_before_its_space_is_saturated(monkeypatch, probe_error):
-    """As they do for long chains. A step that they call too early must not end the round."""
-    chain = disordered(14)
-    with forced("extra double"):
-        late = solve(chain, 20, solver="chebyshev", tol=1e-5)
-    monkeypatch.setattr(search, "_PRODUCTS_FOR_PROBES", 0)
-    monkeypatch.setattr(search, "_PROBE_ERROR", probe_error)
-    monkeypatch.setattr(search, "_PROMISING", 1.0 if probe_error == np.inf else search._PROMISING)
-    with forced("extra double") as tried:
-        early = solve(chain, 20, solver="chebyshev", tol=1e-5)
-    assert tried == [early.scheme] and early.matvecs < late.matvecs
-    assert_close_to_oracle(early, chain, 20)
-
-
 def test_more_snapshots_clear_a_doubtful_gap_without_a_new_solve(monkeypatch):
-    chain, leaves_doubt, doubts = disordered(12, 1), search.Search.leaves_doubt, []
-
-    def doubting_at_first(self, pairs):
-        while not doubts and not leaves_doubt(self, pairs):
-            monkeypatch.setattr(search, "_CLEAR_GAP", 1.1 * search._CLEAR_GAP)
-        doubts.append(leaves_doubt(self, pairs))
-        return doubts[-1]
-
-    monkeypatch.setattr(search.Search, "leaves_doubt", doubting_at_first)
-    monkeypatch.setattr(search, "_PRODUCTS_FOR_PROBES", 0)
-    with forced("extra single", lambda scheme: longer_step(scheme, 0.3)) as tried:
+    chain, doubts = disordered(12, 1), iter([True])
+    monkeypatch.setattr(judge.Judge, "_leaves_doubt", lambda *_: next(doubts, False))
+    with forced("extra single") as tried:
         sample = solve(chain, 20, solver="chebyshev", tol=1e-5)
-    assert doubts[0] and not doubts[-1] and tried == [sample.scheme]
+    assert not list(doubts) and tried == [sample.scheme]
     assert_close_to_oracle(sample, chain, 20)
-
-
-def test_a_loose_tolerance_shortens_chebyshevs_filter():
-    chain = disordered(12)
-    tight, loose = (solve(chain, solver="chebyshev", tol=tol) for tol in (1e-9, 1e-5))
-    assert loose.scheme == tight.scheme == "chebyshev, double" and loose.matvecs < tight.matvecs
-    assert_close_to_oracle(loose, chain, 50)
 
 
 def test_leapfrog_reaches_the_default_tolerance():
@@ -216,20 +166,21 @@ def test_leapfrog_reaches_the_default_tolerance():
 
 @pytest.mark.parametrize("name", ["plain double", "extra double"])
 def test_smoothing_brings_rough_pairs_to_the_goal_and_leaves_the_others(name, monkeypatch):
-    smooth, seen = search.smooth, []
+    smooth, seen = leapfrog.smooth, []
 
-    def watching(problem, band, pairs, window, goal):
-        before = pairs.vectors.copy()
-        changed = smooth(problem, band, pairs, window, goal)
-        seen.append((pairs.residuals / goal, np.any(before != pairs.vectors, axis=1)))
-        return changed
+    def watching(problem, pairs, goal, *rest):
+        before = pairs.residuals / goal
+        pairs = smooth(problem, pairs, goal, *rest)
+        seen.append((before, pairs.residuals / goal))
+        return pairs
 
-    monkeypatch.setattr(search, "smooth", watching)
+    monkeypatch.setattr(leapfrog, "smooth", watching)
     chain, (tol, stretch) = disordered(12), (1e-6, 1.3) if "plain" in name else (1e-9, 2)
     with forced(name, lambda scheme: longer_step(scheme, stretch)) as tried:
         sample = solve(chain, 6, solver="chebyshev", tol=tol)
-    residuals, changed = seen[-1]
-    assert len(tried) == 1 and residuals[changed].max() > 1 and residuals[changed].min() > 0.9
+    before, after = seen[-1]
+    assert len(tried) == 1 and before.max() > 1 > after.max()
+    np.testing.assert_allclose(after[before < 0.9], before[before < 0.9], rtol=0.05)
     assert_close_to_oracle(sample, chain, 6)
 
 
@@ -241,7 +192,9 @@ def longer_step(scheme, factor):
 def test_smoothing_cuts_no_level_of_the_band_and_hides_no_large_error(edge, levels, limit, h):
     statistics, density = statistics_of(Chain(h * np.cos(np.arange(18)))), 10**levels
     reach = 53 / (2 * density)
-    inputs = SchemeInputs(statistics, 48620, 50, 250, 0.0, density, reach, 10**edge + reach)
+    inputs = SchemeInputs(
+        statistics, 48620, 50, 250, 0.0, density, reach, 10**edge + reach, RATES["cpu"]
+    )
     with mock.patch.object(leapfrog_scheme, "planned_smoothing", wraps=planned_smoothing) as plan:
         offers = leapfrog_scheme.LeapfrogScheme.offers(inputs, limit)
     assert plan.call_count >= len(offers)
@@ -255,8 +208,8 @@ def test_smoothing_cuts_no_level_of_the_band_and_hides_no_large_error(edge, leve
 
 
 def test_short_chains_at_strong_disorder_seldom_need_a_second_rayleigh_ritz_step(monkeypatch):
-    steps, step = [], search.rayleigh_ritz
-    monkeypatch.setattr(search, "rayleigh_ritz", lambda *given: steps.append(1) or step(*given))
+    steps, step = [], groups.rayleigh_ritz
+    monkeypatch.setattr(groups, "rayleigh_ritz", lambda *given: steps.append(1) or step(*given))
     for fields in np.random.default_rng(0).uniform(-6, 6, (30, 12)):
         solve(Chain(fields), solver="chebyshev", tol=1e-5)
     assert len(steps) <= 45

@@ -9,12 +9,12 @@ from oracle import Oracle
 from strategies import disordered
 
 from slepc_mbl import solve
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.model.bonds import chain_bonds
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block import attempts, leapfrog, leapfrog_scheme
+from slepc_mbl.solvers.block import ladder, leapfrog, leapfrog_scheme
 from slepc_mbl.solvers.block.leapfrog import RELAXATIONS, LeapfrogSettings
 from slepc_mbl.solvers.block.leapfrog_scheme import LeapfrogScheme
 from slepc_mbl.solvers.problem import Problem
@@ -91,7 +91,7 @@ def test_a_relaxed_step_that_blows_up_is_followed_by_a_plain_one():
 def test_a_step_beyond_the_plain_bound_finds_the_oracles_levels(monkeypatch):
     """A narrow window keeps so long a step accurate on a short chain."""
     steps, chain = [], disordered(14, 1)
-    monkeypatch.setattr(attempts, "spare_levels", lambda *_: 40)
+    monkeypatch.setattr(ladder, "spare_levels", lambda *_: 40)
     with forced("relaxed extra double", lambda each: steps.append(each.settings) or each) as tried:
         sample = solve(chain, 4, solver="chebyshev", tol=1e-5)
     assert tried == [sample.scheme] and steps[-1].step > 1.2 * np.pi / 14

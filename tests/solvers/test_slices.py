@@ -13,11 +13,12 @@ from slice_sweep import watched_slices
 from strategies import disordered
 
 from slepc_mbl import Chain, ConvergenceError, solve
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.model.disorder import draw_fields
 from slepc_mbl.request import Request
 from slepc_mbl.solvers import planning
 from slepc_mbl.solvers.block import slices
-from slepc_mbl.solvers.block.search import Search
+from slepc_mbl.solvers.block.basis import Basis
 from slepc_mbl.solvers.sizing import Pace
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
 
@@ -33,20 +34,16 @@ def test_sweep(seed):
     ("L", "nev", "epsilon"), [(14, 590, 0.2), (14, 1000, 0.2), slow(16, 1000, 0.15)]
 )
 def test_many_pairs_on_a_steep_density_stay_within_the_planned_basis(monkeypatch, L, nev, epsilon):
-    bases, run = [], Search.run
-
-    def recording(search):
-        outcome = run(search)
-        bases.append(search._space.size + search._problem.nev)
-        return outcome
-
-    monkeypatch.setattr(Search, "run", recording)
+    bases = []
+    monkeypatch.setattr(Basis, "destroy", lambda basis: bases.append(basis.size))
     chain, request = Chain(draw_fields(0, L, 3.0, "uniform", 0)), Request(nev, solver="chebyshev")
     with watched_slices() as parts:
         sample = solve(chain, nev, epsilon, solver="chebyshev", tol=1e-5)
     assert len(bases) == len(parts) and (len(parts) == 1) == (nev < 600)
     earlier = nev * (len(parts) > 1)
-    assert max(bases) + earlier <= planning.basis_size(chain.dimension, request)
+    assert max(np.add(bases, [part[0] for part in parts])) + earlier <= planning.basis_size(
+        chain.dimension, request
+    )
     if L < 16:
         levels = Oracle.of(chain).levels()
         assert_nearest_levels(sample.energies, levels, levels[0] + epsilon * np.ptp(levels), nev)
@@ -115,7 +112,7 @@ def test_a_degenerate_level_that_fills_a_slice_needs_room_for_a_wider_one(monkey
         sample = solve(chain, 120, solver="chebyshev")
     assert parts[1][0] == 2 * parts[0][0]
     assert_nearest_levels(sample.energies, Oracle.of(chain).levels(), 0.0, 120)
-    monkeypatch.setattr(slices, "has_room", lambda *_: False)
+    monkeypatch.setattr(CPU, "has_room", lambda *_: False)
     with watched_slices(fewest=48), pytest.raises(ConvergenceError, match="memory is short"):
         solve(chain, 120, solver="chebyshev")
 

@@ -10,16 +10,17 @@ from oracle import Oracle, assert_matches_oracle, assert_nearest_levels
 from strategies import disordered
 
 from slepc_mbl import Chain, ConvergenceError, solve
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.operators.chain import ChainOperator
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.request import Request
-from slepc_mbl.solvers.block import attempts
-from slepc_mbl.solvers.dispatch import check
+from slepc_mbl.solvers.block import ladder
+from slepc_mbl.solvers.check import check
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import finds_nothing
+from slepc_mbl.solvers.polish import polish
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import polish, residual_norms
+from slepc_mbl.solvers.ritz import residual_norms
 
 pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels are degenerate")]
 
@@ -130,9 +131,9 @@ def test_a_nearer_level_keeps_its_place_while_it_converges():
 
 @pytest.mark.parametrize("error", [0.1, 3])
 def test_chebyshev_recovers_from_a_wrong_density_of_states(monkeypatch, error):
-    find = attempts.find_band
+    find = ladder.find_band
     monkeypatch.setattr(
-        attempts,
+        ladder,
         "find_band",
         lambda problem, wanted, spare, *rest: find(problem, wanted * error, spare * error, *rest),
     )

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from slepc_mbl.solvers.block import attempts
+from slepc_mbl.solvers.block import ladder
 from slepc_mbl.solvers.block.leapfrog_scheme import DOUBLE, SHARES, SINGLE, predict
 
 LEAPFROGS = {
@@ -24,7 +24,7 @@ class Unavailable(Exception):
 @contextmanager
 def forced(name, spoil=lambda scheme: scheme, most_work=1e10):
     """Yields the names of the schemes tried. After the first, the solver chooses as usual."""
-    choose, tried = attempts.choose_scheme, []
+    choose, tried = ladder.choose_scheme, []
 
     def choose_first(inputs, limit):
         if tried:
@@ -44,5 +44,5 @@ def forced(name, spoil=lambda scheme: scheme, most_work=1e10):
         return scheme
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(attempts, "choose_scheme", choose_first)
+        patch.setattr(ladder, "choose_scheme", choose_first)
         yield tried

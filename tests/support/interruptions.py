@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from mpi4py import MPI
 
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.ensemble.checkpoints import SampleCheckpoints
 from slepc_mbl.errors import Stopped
 from slepc_mbl.parallel.blocks import Meter

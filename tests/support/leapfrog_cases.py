@@ -5,7 +5,7 @@ from mpi4py import MPI
 from oracle import Oracle
 from strategies import disordered
 
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.kernels.simd import register_bytes
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.parallel.blocks import Meter

@@ -131,7 +131,7 @@ def unreachable_tolerance_fails(solver):
 
 
 def hundreds_of_pairs():
-    """For the block solver alone. Probes then decide when to test the pairs."""
+    """For the block solver alone."""
     chain = disordered(12)
     assert_matches_oracle(solved(chain, "chebyshev", 200)[0], Oracle.of(chain), 200)
 

@@ -16,7 +16,7 @@ from scipy import special
 from strategies import disordered
 
 from slepc_mbl import Chain, ConvergenceError, Model, evolve, solve
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.ensemble.checkpoints import SampleCheckpoints
 from slepc_mbl.errors import Stopped
 from slepc_mbl.parallel.blocks import Meter

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from slepc_mbl.arrays import Array
 from slepc_mbl.kernels.updates import LANES
-from slepc_mbl.parallel.blocks import Blocks
 from slepc_mbl.solvers.problem import Problem
 
 _SETTLED = 0.2  # relative change of the band, when the resolution doubles
 _MOMENTS_AT_AN_EDGE = 256
+_ALIASING = 1.12  # lengthens the stride: the band's faint rims alias, which saves basis vectors
 _WIDTHS = np.geomspace(1e-9, 4, 600)  # the angles on which counts of levels are inverted
 
 
@@ -36,9 +37,10 @@ class Band(NamedTuple):
         """In energy."""
         return self.slope * ((self.high - self.low) / 2 + self.skirt)
 
-    def stride(self, stretch: float) -> float:
-        """Chebyshev steps between snapshots that, stretched by 1, just tell its levels apart."""
-        return stretch * 2 * np.pi * self.density / self.levels
+    @property
+    def stride(self) -> float:
+        """The Chebyshev steps between snapshots that just tell its levels apart."""
+        return _ALIASING * 2 * np.pi * self.density / self.levels
 
 
 def most_snapshots(levels: float) -> int:
@@ -46,24 +48,31 @@ def most_snapshots(levels: float) -> int:
     return int(1.2 * levels) + 10 * LANES
 
 
-def _moments(problem: Problem, blocks: Blocks) -> Iterator[float]:
-    """Estimates of Tr T_k(x) for k = 0, 1, …; each step gives two."""
-    step = problem.spectrum.step()
+def _overlaps(problem: Problem) -> Iterator[Array]:
+    """This rank's part of ⟨T_j|T_k⟩ on random signs, for j + k = 0, 1, …, with k − j = 0 or 1."""
+    blocks, step = problem.blocks, problem.spectrum.step()
     previous, current = blocks.work[:2]
-    signs = problem.random.integers(0, 2, (LANES, problem.layout.rows), dtype=np.int8)
-    blocks.load(previous, 2 * signs - 1)
+    blocks.load(previous, problem.backend.xp.sign(problem.normal(LANES)))
     blocks.step(previous, current, problem.spectrum.step(first=True))
-    zeroth, first = problem.layout.dimension, blocks.dot(previous, current) / LANES
-    yield from (zeroth, first)
+    yield blocks.dot(previous, previous)
     while True:
+        yield blocks.dot(previous, current)
+        yield blocks.dot(current, current)
         problem.checkpoints.stop_if_asked()
-        yield 2 * blocks.dot(current, current) / LANES - zeroth
         blocks.step(current, previous, step)
         previous, current = current, previous
-        yield 2 * blocks.dot(previous, current) / LANES - first
 
 
-def _levels_below_angle(moments: list[float]) -> tuple[np.ndarray, np.ndarray]:
+def _moments(problem: Problem, count: int) -> Iterator[np.ndarray]:
+    """Estimates of Tr T_k(x) for k below `count`; and then twice as many, again and again."""
+    stream, overlaps = _overlaps(problem), np.empty(0)
+    while True:
+        parts = problem.backend.xp.stack(list(islice(stream, len(overlaps) or count)))
+        overlaps = np.append(overlaps, problem.layout.sum(parts) / LANES)
+        yield 2 * overlaps - np.resize(overlaps[:2], len(overlaps))
+
+
+def _levels_below_angle(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The kernel polynomial method, with Jackson's damping, integrated from angle 0."""
     size = len(moments)
     orders, phase = np.arange(1, size), np.pi / (size + 1)
@@ -74,7 +83,7 @@ def _levels_below_angle(moments: list[float]) -> tuple[np.ndarray, np.ndarray]:
     return angles, np.maximum.accumulate((moments[0] * angles + np.pad(waves, 1)) / np.pi)
 
 
-def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -> Band:
+def _band(problem: Problem, moments: np.ndarray, wanted: float, spare: float) -> Band:
     angles, counts = _levels_below_angle(moments)
     spectrum, sigma, widths = problem.spectrum, problem.sigma, _WIDTHS
 
@@ -106,7 +115,7 @@ def _band(problem: Problem, moments: list[float], wanted: float, spare: float) -
     )
 
 
-def _around_multiplet(band: Band, moments: list[float], levels: float) -> Band | None:
+def _around_multiplet(band: Band, moments: np.ndarray, levels: float) -> Band | None:
     """If the window ends in a spike that has gaps around it, the filter's skirts can lie there."""
     (angles, counts), blur = _levels_below_angle(moments), 6 * np.pi / len(moments)
     inner, outer = (
@@ -121,7 +130,7 @@ def _around_multiplet(band: Band, moments: list[float], levels: float) -> Band |
 
 def levels_to_the_edge(problem: Problem) -> float:
     """Roughly, from the target to the nearer edge of the spectrum."""
-    moments = list(islice(_moments(problem, problem.host_blocks), _MOMENTS_AT_AN_EDGE))
+    moments = next(_moments(problem, _MOMENTS_AT_AN_EDGE))
     (angles, counts), angle = _levels_below_angle(moments), problem.spectrum.angle(problem.sigma)
     above = problem.layout.comm.bcast(float(np.interp(angle, angles, counts)))
     return above if angle < np.pi / 2 else problem.layout.dimension - above
@@ -129,10 +138,10 @@ def levels_to_the_edge(problem: Problem) -> float:
 
 def find_band(problem: Problem, wanted: float, spare: float, multiplets: bool) -> Band:
     """With about `wanted` levels in its window, and `spare` ones around them."""
-    stream = _moments(problem, problem.device_blocks)
-    moments = [next(stream) for _ in range(max(64, problem.layout.dimension // 200))]
+    stream = _moments(problem, max(64, problem.layout.dimension // 200))
+    moments = next(stream)
 
-    def band_from(some: list[float]) -> Band:
+    def band_from(some: np.ndarray) -> Band:
         return problem.layout.compute_on_root(lambda: _band(problem, some, wanted, spare))
 
     coarse = band_from(moments[: len(moments) // 2])
@@ -147,5 +156,4 @@ def find_band(problem: Problem, wanted: float, spare: float, multiplets: bool) -
             or len(moments) > problem.layout.dimension / 8
         ):
             return fine
-        moments += [next(stream) for _ in moments]
-        coarse = fine
+        moments, coarse = next(stream), fine

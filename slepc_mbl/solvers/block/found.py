@@ -8,6 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 
+from slepc_mbl.arrays import Array, beside, on_host
 from slepc_mbl.machine.memory import discard
 from slepc_mbl.solvers.checkpoints import Checkpoint, Checkpoints
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
@@ -34,6 +35,7 @@ class Found(Checkpoints):
 
     def __init__(self, problem: Problem, first: Progress) -> None:
         self._outer, self.progress = problem.checkpoints, first
+        self._backend, self._rows = problem.basis_backend, problem.layout.rows
         self.pieces: list[Eigenpairs] = []
         self._in_basis = 0  # of our vectors, in the saved basis
         self._basis_outdated = False  # it goes on with those of an attempt that is over
@@ -45,9 +47,9 @@ class Found(Checkpoints):
         self.progress = Progress(**saved.facts["progress"])
         stored = chain(saved.basis, saved.vectors)
         for energies, residuals, reaches, scheme in saved.facts["pieces"]:
-            vectors = np.empty((len(energies), problem.layout.rows))
+            vectors = self._backend.empty((len(energies), self._rows))
             for vector in vectors:
-                vector[:] = next(stored)
+                vector[:] = beside(vectors, next(stored))
             piece = np.array(energies), np.array(residuals), vectors, np.array(reaches), scheme
             self.pieces.append(Eigenpairs(*piece))
         self._in_basis = min(self._outer.basis_saved(), self._count)
@@ -65,15 +67,16 @@ class Found(Checkpoints):
         numbers = np.concatenate(energies), np.concatenate(residuals)
         return Eigenpairs(*numbers, np.empty(0), np.concatenate(reaches), schemes[0])
 
-    def hand_over(self, chosen: np.ndarray) -> np.ndarray:
+    def hand_over(self, chosen: np.ndarray) -> Array:
         """The vectors of those pairs. Each piece is freed once it is copied."""
-        vectors, first = np.empty((len(chosen), self.pieces[0].vectors.shape[1])), 0
+        vectors, first = self._backend.empty((len(chosen), self._rows)), 0
         while self.pieces:
             piece = self.pieces.pop(0).vectors
             for place in np.flatnonzero((first <= chosen) & (chosen < first + len(piece))):
-                vectors[place] = piece[chosen[place] - first]
+                vectors[int(place)] = piece[int(chosen[place]) - first]
             first += len(piece)
-            discard(piece)
+            if on_host(piece):
+                discard(piece)
         return vectors
 
     def start_afresh(self, progress: Progress) -> None:

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from slepc_mbl.solvers.problem import Eigenpairs
+from slepc_mbl.arrays import Array, beside, column_chunks
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
+from slepc_mbl.solvers.ritz import rayleigh_ritz
 
 _FEWEST = 48  # vectors in a group; BLAS is slow for fewer
 _MIXING = 1e-4  # at worst; residuals are far from parallel, so it is far less
@@ -30,7 +32,7 @@ def separate_groups(squares: np.ndarray, goal: float, rounding: float) -> list[s
     return split(0, len(squares))
 
 
-def merged(vectors: np.ndarray, groups: list[slice], parts: list[Eigenpairs]) -> Eigenpairs:
+def merged(vectors: Array, groups: list[slice], parts: list[Eigenpairs]) -> Eigenpairs:
     """In place. Each part's vectors begin its group."""
     if len(parts) == 1:
         return parts[0]
@@ -43,6 +45,15 @@ def merged(vectors: np.ndarray, groups: list[slice], parts: list[Eigenpairs]) ->
         ]
     )
     order = np.argsort(energies, kind="stable")
-    for chunk in np.array_split(vectors, 1 + vectors.size // _CACHED_ENTRIES, axis=1):
-        chunk[: len(order)] = chunk[places[order]]
+    sources = beside(vectors, places[order])
+    for chunk in column_chunks(vectors, _CACHED_ENTRIES):
+        chunk[: len(order)] = chunk[sources]
     return Eigenpairs(energies[order], residuals[order], vectors[: len(order)])
+
+
+def rayleigh_ritz_in_groups(
+    problem: Problem, squares: np.ndarray, vectors: Array, goal: float
+) -> Eigenpairs:
+    """In place. `squares` has ‖(H − σ)ψ‖² for each vector."""
+    groups = separate_groups(squares, goal, problem.spectrum.rounding)
+    return merged(vectors, groups, [rayleigh_ritz(problem, vectors[group]) for group in groups])

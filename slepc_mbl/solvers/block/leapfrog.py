@@ -14,19 +14,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy.special import binom, i0
+from scipy.special import binom
 
-from slepc_mbl.kernels.updates import LANES, Coefficients, WaveStep
-from slepc_mbl.parallel.blocks import Block
+from slepc_mbl.arrays import Array
+from slepc_mbl.kernels.updates import Coefficients, WaveStep
 from slepc_mbl.parallel.waves import EXTRA, EXTRA_SUMS, STATE, SUMS
 from slepc_mbl.solvers.block.band import Band
-from slepc_mbl.solvers.block.recurrence import steps_between_pauses
-from slepc_mbl.solvers.problem import Problem
+from slepc_mbl.solvers.block.recurrence import UnstableError, steps_between_pauses
+from slepc_mbl.solvers.filter import kaiser
+from slepc_mbl.solvers.polish import smooth, smoothing_degree
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
-# Stretches of the stride, early and late. Letting the band's faint rims alias saves basis vectors,
-# but takes more steps. Late snapshots serve only levels that crowd, and the basis is nearly full.
-_FOR_FEW_VECTORS, _FOR_FEW_STEPS = (1.12, 1.12), (1.0, 2.0)
-_LATE = 1.15  # snapshots for each level of the band
+ROUGHEST = 2e-5  # planned error; smoothing lessens a residual far more than an error in S
+_OUTLIER = 2.0  # times that, for the roughest pair that is still smoothed
+_LUCK = 2  # smoothing often does as well as it should at so many times its degree
+_BLOWN_UP = 1e3  # a snapshot's norm, over that of a random vector
 _WINDOW_DAMPING = 6.0  # of the window that cleans a snapshot; its side lobes pass 0.6% of the noise
 _LONG_WINDOW = 32  # times; its alias then lies beyond the phases of nearly all levels
 # A short double step damps, and a long one undoes that to second order in a level's phase.
@@ -86,8 +88,7 @@ def coefficients(settings: LeapfrogSettings) -> tuple[Coefficients, Coefficients
 
 
 def _kaiser(length: int, damping: float) -> np.ndarray:
-    """Not normalized. NumPy's is so slow that it shows in a short chain's time."""
-    return i0(damping * np.sqrt(1 - np.linspace(-1, 1, length) ** 2))
+    return kaiser(np.linspace(-1, 1, length), damping)
 
 
 def _low_pass(half_length: int, box: float, damping: float) -> np.ndarray:
@@ -145,15 +146,16 @@ def _snapshot_window(times: int, settings: LeapfrogSettings) -> tuple[np.ndarray
 
 
 class Leapfrog:
-    allows_smoothing = True
+    progress = 1.2  # noise falls slowly, but a new round would cost as much as many snapshots
 
     def __init__(
         self, problem: Problem, band: Band, settings: LeapfrogSettings, starts: int
     ) -> None:
-        self._problem, self._settings, self.noise = problem, settings, settings.noise
+        self._problem, self._band = problem, band
+        self._settings, self.noise = settings, settings.noise
         self._copies, self._cycle = settings.copies, len(settings.relaxations)
         step = settings.wave_step(problem.sigma)
-        self._waves = problem.device.waves(
+        self._waves = problem.backend.waves(
             problem.operator, problem.meter, step, starts // 2 or settings.waves, exactly=starts > 0
         )
         self._parts = {STATE: SUMS} | ({EXTRA: EXTRA_SUMS} if step.extra_states else {})
@@ -163,18 +165,12 @@ class Leapfrog:
         box = cmath.phase(self._turn(problem.sigma + np.abs(ends - problem.sigma).max()))
         pace = 2 * settings.step * sum(settings.relaxations) * band.slope  # phase over band angle
         self._stages = _filter_stages(box, box + pace * band.skirt, settings.damping)
-        stride = band.stride(1.0) / pace
-        # A snapshot's dense work takes a fraction of a product for each level.
-        steps_are_dear = stride * self._copies * self._cycle > band.levels
-        stretches = _FOR_FEW_STEPS if steps_are_dear else _FOR_FEW_VECTORS
-        self._stride, self._late_stride = (max(1, int(stride * each)) for each in stretches)
-        self._late, self._taken = _LATE * band.levels, 0  # snapshots since the last filtering
+        self._stride = max(1, int(band.stride / pace))
         self._window, self._snapshot_weights = _snapshot_window(
             min(-(-settings.window // self._cycle), self._stride), settings
         )
-        self._vectors = self._partial = np.empty((0, problem.layout.rows))
         self._at_once = steps_between_pauses(problem, self.starts * self._copies * self._cycle)
-        self._filtering, self._stage = False, len(self._stages)  # the filter's stage
+        self._stage = 0  # of the filter; after the last one, snapshots are taken
         self._done = 0  # weights or times, of the call that is under way
 
     def _turn(self, energy: float) -> complex:
@@ -187,13 +183,15 @@ class Leapfrog:
         by_step[:, -1] = weights[1:].reshape(-1, 2)
         self._waves.run(np.append(weights[0], by_step))
 
-    def filter_into_band(self, pause: Callable[[], None]) -> None:
-        if not self._filtering:
-            self._filtering, self._stage, self._taken = True, 0, 0
-            shape = self.starts * self._copies, self._problem.layout.rows
-            self._waves.put(STATE, self._problem.random.standard_normal(shape))
-            if EXTRA in self._parts:
-                self._waves.put(EXTRA, np.zeros(shape))
+    def restart(self) -> None:
+        start = self._problem.normal(self.starts * self._copies)
+        self._waves.put(STATE, start)
+        if EXTRA in self._parts:
+            start.fill(0)
+            self._waves.put(EXTRA, start)
+        self._stage = self._done = 0
+
+    def _filter_into_band(self, pause: Callable[[], None]) -> None:
         for weights, spacing in self._stages[self._stage :]:
             while self._done < len(weights):
                 some = weights[self._done :][: max(1, self._at_once // spacing)]
@@ -203,8 +201,6 @@ class Leapfrog:
             for part, sums in self._parts.items():
                 self._waves.put(part, self._waves.get(sums))
             self._stage, self._done = self._stage + 1, 0
-        self._take_snapshots(pause, waited=self._done if len(self._partial) else self._wait)
-        self._filtering = False
 
     def _add_to_sums(self, weights: np.ndarray, spacing: int) -> None:
         """The states at the next evenly spaced times."""
@@ -214,59 +210,51 @@ class Leapfrog:
         by_half[:, -1] = weights[:, None]
         self._run(np.append(0.0, by_half))
 
-    def _snapshots_from_now(self) -> np.ndarray:
+    def _wait_for_next(self, pause: Callable[[], None]) -> None:
+        wait = self._stride - len(self._snapshot_weights) // 2
+        while self._done < wait:
+            times = min(self._at_once, wait - self._done)
+            self._run(np.zeros(2 * times + 1))
+            self._done += times
+            pause()
+        self._done = 0
+
+    def next_snapshots(self, pause: Callable[[], None]) -> Iterator[Array]:
+        if self._stage < len(self._stages):
+            self._filter_into_band(pause)
+        else:
+            self._wait_for_next(pause)
         self._waves.clear_sums()
         self._run(self._snapshot_weights)
-        sums, rows = self._waves.get(SUMS), self._problem.layout.rows
-        by_copy = sums.reshape(self._waves.count, self._copies, 2 * rows)
-        return by_copy.sum(axis=1).reshape(self.starts, rows)
+        layout, sums = self._problem.layout, self._waves.get(SUMS)
+        if not layout.norm(sums) < _BLOWN_UP * math.sqrt(layout.dimension):
+            raise UnstableError
+        by_copy = sums.reshape(self._waves.count, self._copies, 2 * layout.rows)
+        return iter([by_copy.sum(axis=1).reshape(self.starts, layout.rows)])
 
-    def advance(self, pause: Callable[[], None]) -> None:
-        self._take_snapshots(pause, waited=self._done)
-
-    @property
-    def _wait(self) -> int:
-        stride = self._stride if self._taken < self._late else self._late_stride
-        return stride - len(self._snapshot_weights) // 2
-
-    def _take_snapshots(self, pause: Callable[[], None], waited: int) -> None:
-        """Until they fill whole blocks. A pause between two must keep the first."""
-        while True:
-            while waited < self._wait:
-                times = min(self._at_once, self._wait - waited)
-                self._run(np.zeros(2 * times + 1))
-                self._done = waited = waited + times
-                pause()
-            self._partial = np.vstack((self._partial, self._snapshots_from_now()))
-            self._done = waited = 0
-            if len(self._partial) % LANES == 0:
-                self._vectors, self._partial = self._partial, np.empty(self._partial[:0].shape)
-                self._taken += len(self._vectors)
-                return
+    def refined(self, pairs: Eigenpairs, goal: float, stalled: bool) -> Eigenpairs:
+        """Short filters in H take out the step's error, if that may bring them to the goal."""
+        band, worst = self._band, pairs.residuals.max()
+        most = band.slope / band.half_width  # a longer filter would cut into the band
+        variance = self._problem.statistics.hopping_variance
+        if not goal < worst < _OUTLIER * ROUGHEST:
+            return pairs
+        if smoothing_degree(band.slope, variance, worst / goal) > _LUCK * most:
+            return pairs
+        return smooth(self._problem, pairs, goal, band.slope, most)
 
     def _live_parts(self) -> list[int]:
         summing = self._stage < len(self._stages)
         return [*self._parts, *(self._parts.values() if summing else ())]
 
-    def state(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
-        facts = {"stage": self._stage, "done": self._done, "filtering": self._filtering}
+    def state(self) -> tuple[dict[str, Any], Iterator[Array]]:
         waves = chain.from_iterable(map(self._waves.get, self._live_parts()))
-        counts = {"partial": len(self._partial), "taken": self._taken}
-        return facts | counts, chain(self._partial, waves)
+        return {"stage": self._stage, "done": self._done}, waves
 
     def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
-        self._stage, self._done, self._filtering = facts["stage"], facts["done"], facts["filtering"]
-        self._taken = facts["taken"]
-        self._partial = np.vstack((self._partial, *islice(vectors, facts["partial"])))
+        self._stage, self._done = facts["stage"], facts["done"]
         for part in self._live_parts():
             self._waves.put(part, np.array(list(islice(vectors, self.starts * self._copies))))
-
-    def snapshots(self) -> Iterator[Block]:
-        blocks = self._problem.device_blocks
-        for first in range(0, len(self._vectors), LANES):
-            blocks.load(blocks.work[0], self._vectors[first : first + LANES])
-            yield blocks.work[0]
-        self._vectors = self._vectors[:0].copy()  # the peak of memory comes next
 
     def gain(self, energy: float) -> float:
         turn = self._turn(energy)

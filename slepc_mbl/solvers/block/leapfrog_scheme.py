@@ -7,19 +7,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from slepc_mbl.kernels.simd import register_bytes
+from slepc_mbl.backends.rates import StepShape
 from slepc_mbl.kernels.stored.cpu_leapfrog import waves_in_a_row
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.solvers.block.band import Band
-from slepc_mbl.solvers.block.leapfrog import RELAXATIONS, Leapfrog, LeapfrogSettings
+from slepc_mbl.solvers.block.leapfrog import RELAXATIONS, ROUGHEST, Leapfrog, LeapfrogSettings
 from slepc_mbl.solvers.block.recurrence import MANY_PAIRS, SchemeInputs
-from slepc_mbl.solvers.block.smoothing import planned_smoothing
 from slepc_mbl.solvers.block.stability import measure_stretch
+from slepc_mbl.solvers.polish import smoothing_degree
 from slepc_mbl.solvers.problem import Problem
 
 _STABLE = 0.99  # of the sharp bound on the step; bending the mass takes up to 0.4%
@@ -31,10 +32,6 @@ _SINGLE_DAMPING = 17.0  # the filter then leaks about as much as rounding adds
 _NOISE_GAIN = 200.0  # from a snapshot's noise to a residual; more costs longer windows
 _DOUBLE_WINDOW = 12  # it removes the filter's distant leaks, which weigh most in a residual
 _RISK = 1.15  # for restarts and the model's own error, so that a close call goes to Chebyshev
-
-_SUM_TIME = 0.3  # of adding a state to its sums, relative to a Chebyshev product
-_SNAPSHOT_ROWS = 80_000  # a snapshot's calls from Python take as long as this many rows do
-_RELAXING_TIME = 1.07  # of a step, over that of a plain one
 _TRIAL_PRODUCTS = 2000  # for each wave: as long as it takes to find a sample's own stretch
 
 
@@ -42,12 +39,10 @@ class Precision(NamedTuple):
     dtype: np.dtype
     word: str
     rounding: float  # the residual that it leaves, over the energies' scale
-    step_time: float  # of a long chain with AVX-512, relative to a Chebyshev product
-    stored_step_time: float  # the same for a stored matrix
 
 
-SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7, 0.39, 0.57)
-DOUBLE = Precision(np.dtype("f8"), "double", 1e-13, 0.76, 1.15)
+SINGLE = Precision(np.dtype("f4"), "single", 1.5e-7)
+DOUBLE = Precision(np.dtype("f8"), "double", 1e-13)
 # A larger share of the mass for the extra state lessens the error, but shortens the step.
 SHARES = 0, 0.01, 0.03, 0.1, 0.2
 
@@ -136,16 +131,15 @@ def _longest_step(inputs: SchemeInputs, share: float, reach: float, half_width: 
     return step
 
 
-def _step_time(inputs: SchemeInputs, precision: Precision, extra_states: int) -> float:
-    """Relative to a Chebyshev product. The rates are those of `run/benchmark kernels`."""
-    wide = register_bytes() == 64
-    if not inputs.statistics.matrix_free:
-        return precision.stored_step_time * (1 + (0.13 if wide else 0.15) * extra_states)
-    # Short chains and short segments leave panels and registers partly empty.
-    width = register_bytes() // precision.dtype.itemsize
-    empty = (1 + 340 * width / inputs.dimension) * (1 + width / 2 / inputs.statistics.segment_rows)
-    by_registers = 1 + 0.28 * extra_states if wide else 1.3 * (1 + 0.21 * extra_states)
-    return precision.step_time * by_registers * empty
+def planned_smoothing(
+    inputs: SchemeInputs, error: float, allowed: float, most: float
+) -> tuple[float, float]:
+    """The degree, up to `most`, that brings an error down to the allowed; and the share left."""
+    degree_for = partial(smoothing_degree, inputs.slope, inputs.statistics.hopping_variance)
+    if error <= allowed or most < degree_for(1):
+        return 0, 1.0
+    degree = min(most, degree_for(min(error, ROUGHEST) / allowed))
+    return degree, math.sqrt(degree_for(1) / (2 * degree))
 
 
 def count_waves(dtype: np.dtype, matrix_free: bool, nev: int) -> int:
@@ -157,7 +151,7 @@ def predict(
     inputs: SchemeInputs, precision: Precision, share: float, limit: float, relaxed: bool = False
 ) -> LeapfrogScheme | None:
     """None if no step keeps the residuals under the limit."""
-    statistics, n = inputs.statistics, inputs.dimension
+    statistics, n, rates = inputs.statistics, inputs.dimension, inputs.rates
     rounding = precision.rounding * inputs.energy_scale
     if 2 * rounding > limit:
         return None
@@ -168,10 +162,12 @@ def predict(
 
     copies, (low, high) = statistics.copies, statistics.hopping_range
     stable, headway = stable_step(statistics, share), 1.0  # of a step, over τ
-    product_time = copies * _step_time(inputs, precision, copies * bool(share))
+    waves = count_waves(precision.dtype, statistics.matrix_free, inputs.nev)
+    shape = StepShape(statistics, n, precision.dtype.itemsize, copies * bool(share), waves)
+    product_time = copies * rates.step(shape)
     if relaxed:
         stable *= inputs.stretch or _likely_stretch(statistics)
-        headway, product_time = sum(RELAXATIONS) / len(RELAXATIONS), _RELAXING_TIME * product_time
+        headway, product_time = sum(RELAXATIONS) / len(RELAXATIONS), rates.relaxing * product_time
     step = min(stable, _longest_step(inputs, share, reach, half_width))
     allowed = math.sqrt(limit**2 - 2 * rounding**2)
     order = 4 if share and copies == 2 else 2
@@ -198,13 +194,12 @@ def predict(
         damping, window = math.log(1e5 / limit), _DOUBLE_WINDOW
         noise = 100 * math.exp(-damping)
 
-    waves = count_waves(precision.dtype, statistics.matrix_free, inputs.nev)
     starts = 2 * waves
     products = sampling + starts * damping / (0.7 * spare) * resolution
     if relaxed and inputs.stretch is None:
         products += _TRIAL_PRODUCTS * (1 if statistics.matrix_free else waves)
     sums = snapshots * (window + 1) + 6 * starts * damping * math.sqrt(resolution / spare)
-    cost = products * product_time + copies * (_SUM_TIME * sums + snapshots * _SNAPSHOT_ROWS / n)
+    cost = products * product_time + copies * (rates.sums * sums + snapshots * rates.snapshot(n))
     cost = _RISK * (cost + smoothing * vectors)
     of_step = "relaxed" if relaxed else "shorter step" if step < stable else ""
     words = ["leapfrog", "extra state" if share else "", of_step]

@@ -8,25 +8,33 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from slepc_mbl.arrays import Array
+from slepc_mbl.backends.rates import RATES, Rates
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
-from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.block.band import Band
-from slepc_mbl.solvers.problem import Problem
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
 
 _ROWS_BETWEEN_PAUSES = 150_000_000  # times products: tenths of a second, so a signal is soon heeded
 _LARGE = 100_000  # rows, from which memory counts for more than time
 MANY_PAIRS = 200  # among so many, some are so close or so faint that they magnify any noise
-LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
-LOOSE = 1e-7  # the least tolerance that needs no long filter
+_TIGHT = 1e-7  # a tolerance below this needs a long filter
+
+
+class UnstableError(Exception):
+    """The snapshots grow without bound, which a safer scheme cures."""
 
 
 def steps_between_pauses(problem: Problem, products_in_a_step: int) -> int:
     """An even number."""
     rows = max(1, problem.layout.dimension // problem.layout.comm.size)
-    return 2 * max(
-        1, problem.device.speed * _ROWS_BETWEEN_PAUSES // (2 * products_in_a_step * rows)
-    )
+    at_once = RATES[problem.backend.name].cores * _ROWS_BETWEEN_PAUSES
+    return 2 * max(1, at_once // (2 * products_in_a_step * rows))
+
+
+def polishable(problem: Problem) -> float:
+    """A residual below this is rounding, from distant levels."""
+    return 1e-9 * problem.spectrum.radius
 
 
 class SchemeInputs(NamedTuple):
@@ -40,6 +48,7 @@ class SchemeInputs(NamedTuple):
     density: float  # levels for each unit of energy, around the target
     reach: float  # the distance from the target within which the wanted levels should lie
     slope: float  # energy for each unit of the Chebyshev angle
+    rates: Rates
     stretch: float | None = None  # of the proven bound on a step, once a trial has found it
 
     @property
@@ -60,29 +69,28 @@ class Recurrence(Protocol):
         """The part of a snapshot that lies outside the band, roughly."""
 
     @property
-    def allows_smoothing(self) -> bool:
-        """Of the vectors made from its snapshots. That overwrites all the work blocks."""
+    def progress(self) -> float:
+        """The least fall in the residual for which more snapshots are worth taking."""
 
-    def filter_into_band(self, pause: Callable[[], None]) -> None:
-        """Start anew, from random vectors. During a `pause`, `state` may be called."""
+    def restart(self) -> None:
+        """Begin to filter new random vectors."""
 
-    def advance(self, pause: Callable[[], None]) -> None:
-        """Go on to the next snapshots."""
-
-    def state(self) -> tuple[dict[str, Any], Iterator[np.ndarray]]:
-        """Plain facts, and host vectors."""
-
-    def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
-        """The call that paused must be repeated next, and goes on from there."""
-
-    def snapshots(self) -> Iterator[Block]:
-        """Once read to the end, they may be gone.
+    def next_snapshots(self, pause: Callable[[], None]) -> Iterator[Array]:
+        """A few arrays of vectors, to be read at once. During a `pause`, `state` may be called.
 
         Between calls, the first two work blocks are free for others to use.
         """
 
+    def refined(self, pairs: Eigenpairs, goal: float, stalled: bool) -> Eigenpairs:
+        """Cleans them of this recurrence's own errors. Once it has `stalled`, it must restart."""
+
+    def state(self) -> tuple[dict[str, Any], Iterator[Array]]:
+        """Plain facts and vectors, from which `restore` goes on."""
+
+    def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None: ...
+
     def gain(self, energy: float) -> float:
-        """The filter's."""
+        """The factor by which the filter passes a level there."""
 
     def products(self, snapshots: float) -> float:
         """For one filtering and that many snapshots."""
@@ -127,5 +135,5 @@ def spare_levels(dimension: int, request: Request) -> float:
 
     At a tight tolerance, the narrow band costs a twentieth in time and saves a third in memory.
     """
-    most = 130 if request.tol < LOOSE and dimension > _LARGE else 250
+    most = 130 if request.tol < _TIGHT and dimension > _LARGE else 250
     return min(max(3.4 * dimension ** (3 / 8), 70), most) + 0.2 * max(0, request.nev - 50)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from statistics import NormalDist
 
+from slepc_mbl.backends.rates import RATES
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
@@ -78,9 +79,8 @@ def _rough_inputs(n: int, request: Request, statistics: MatrixStatistics) -> Sch
     density = max(n * NormalDist(statistics.mean, spread).pdf(sigma), wanted / spread)
     reach = wanted / (2 * density)
     slope = max(math.sqrt((sigma - low) * (high - sigma)), reach)
-    return SchemeInputs(
-        statistics, n, request.nev, spare_levels(n, request), sigma, density, reach, slope
-    )
+    spare, rates = spare_levels(n, request), RATES[request.device]
+    return SchemeInputs(statistics, n, request.nev, spare, sigma, density, reach, slope, rates)
 
 
 def forecast(

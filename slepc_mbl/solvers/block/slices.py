@@ -11,13 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from slepc_mbl.arrays import Array
 from slepc_mbl.machine.memory import trim_heap
-from slepc_mbl.parallel.columns import has_room, no_room_to_grow
 from slepc_mbl.request import DEFAULT_TOL, Request
-from slepc_mbl.solvers.block.attempts import solve_band
 from slepc_mbl.solvers.block.band import find_band
+from slepc_mbl.solvers.block.basis import no_room_to_grow
 from slepc_mbl.solvers.block.found import Found, Progress
 from slepc_mbl.solvers.block.schemes import basis_size
+from slepc_mbl.solvers.block.solve import solve_band
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import last_place, level_errors, overlapping, rayleigh_ritz
@@ -56,9 +57,7 @@ def _covered(part: Problem, pairs: Eigenpairs, reach: float) -> tuple[float, flo
     return low, high
 
 
-def _orthonormalize(
-    problem: Problem, energies: np.ndarray, vectors: np.ndarray, at_once: int
-) -> None:
+def _orthonormalize(problem: Problem, energies: np.ndarray, vectors: Array, at_once: int) -> None:
     """Vectors of different slices are orthogonal only as far as they are accurate."""
     rough = overlapping(problem, vectors)
     while len(some := rough[:at_once]):
@@ -81,7 +80,7 @@ class _Slices:
         return find_band(part, levels, levels / 4, multiplets=False).reach
 
     def _nearer_end(self) -> tuple[float, int]:
-        """And its side."""
+        """The end of the covered interval that is nearer the target, and its side."""
         progress, sigma = self._found.progress, self._problem.sigma
         if progress.high - sigma <= sigma - progress.low:
             return progress.high, 1
@@ -126,7 +125,9 @@ class _Slices:
         progress.misses += 1
         wider = replace(problem.request, nev=min(progress.nev, problem.nev))
         columns = basis_size(problem.layout.dimension, wider)
-        if progress.nev > self._largest and not has_room(problem.layout, columns):
+        if progress.nev > self._largest and not problem.basis_backend.has_room(
+            problem.layout, columns
+        ):
             raise no_room_to_grow(columns // 2)
         if progress.nev >= problem.nev:
             self._found.start_afresh(Progress(problem.sigma, problem.nev, progress.tol))
@@ -150,7 +151,7 @@ class _Slices:
     def solve(self) -> Eigenpairs:
         problem, found = self._problem, self._found
         while True:
-            progress, mark = found.progress, problem.mark()
+            progress = found.progress
             part = problem.around(progress.target, progress.nev, progress.tol, found)
             if part.nev == problem.nev:
                 return solve_band(part)
@@ -159,7 +160,6 @@ class _Slices:
             reach = np.abs(pairs.energies - part.sigma).max()
             joined = self._join(part, pairs, reach)
             del pairs  # its vectors lie in the basis
-            problem.release_to(mark)
             trim_heap()
             if not joined:
                 self._aim_again(reach)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from slepc_mbl.arrays import Array
 from slepc_mbl.parallel.waves import STATE
 from slepc_mbl.solvers.block.leapfrog import LeapfrogSettings
 from slepc_mbl.solvers.problem import Problem
@@ -24,8 +25,8 @@ _MARGIN = 0.985
 
 
 def measure_stretch(problem: Problem, settings: LeapfrogSettings, likely: float) -> float:
-    """Of the step in those settings."""
-    stretch, state = min(_FIRST * likely, _LONGEST), np.zeros(1)
+    """The factor by which the step in those settings may be lengthened."""
+    stretch, state = min(_FIRST * likely, _LONGEST), 0.0
     while stretch > 1:
         trial = settings._replace(step=stretch * settings.step)
         growth, state = _growth_in_a_cycle(problem, trial, state)
@@ -36,21 +37,21 @@ def measure_stretch(problem: Problem, settings: LeapfrogSettings, likely: float)
 
 
 def _growth_in_a_cycle(
-    problem: Problem, settings: LeapfrogSettings, last: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """And the state at the end, with the norm 1."""
+    problem: Problem, settings: LeapfrogSettings, last: Array
+) -> tuple[float, Array]:
+    """It also returns the state at the end, with the norm 1."""
     step, layout, mark = settings.wave_step(problem.sigma), problem.layout, problem.mark()
-    waves = problem.device.waves(problem.operator, problem.meter, step, 1, exactly=True)
+    waves = problem.backend.waves(problem.operator, problem.meter, step, 1, exactly=True)
     problem.own(waves)
     # With the last state alone, a mode that grows more slowly but for longer would go unseen.
-    fresh = problem.random.standard_normal((2 * waves.count * settings.copies, layout.rows))
+    fresh = problem.normal(2 * waves.count * settings.copies)
     waves.put(STATE, last + fresh / math.sqrt(layout.dimension * len(fresh)))
     norms = [1.0]
     for _ in range(_MOST_LEGS):
         problem.checkpoints.stop_if_asked()
         waves.run(np.zeros(len(step.cycle) * _CYCLES + 1))
         state = waves.get(STATE)
-        norms.append(math.sqrt(layout.comm.allreduce(np.vdot(state, state))))
+        norms.append(layout.norm(state))
         if norms[-1] > min(_CLEAR_GROWTH * norms[1], _LARGEST_NORM):
             break
     problem.release_to(mark)

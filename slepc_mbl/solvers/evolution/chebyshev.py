@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
+from slepc_mbl.arrays import Array
 from slepc_mbl.kernels.updates import Step
 from slepc_mbl.solvers.block.recurrence import steps_between_pauses
 from slepc_mbl.solvers.edges import find_edges
@@ -29,7 +31,7 @@ def count_steps(radius: float, times: np.ndarray) -> float:
     return float((spans + pieces * (5 + 8 * np.cbrt(spans / pieces))).sum())
 
 
-def as_parts(state: np.ndarray) -> np.ndarray:
+def as_parts(state: Array) -> Array:
     return state.view(float).reshape(-1, PARTS).T
 
 
@@ -47,9 +49,8 @@ class ChebyshevEvolution:
     def __init__(self, problem: Problem, times: np.ndarray, unit: float) -> None:
         """The problem's energies are in that unit."""
         self._problem, self._unit, self._spectrum = problem, unit, find_edges(problem)
-        self._blocks = problem.own(
-            problem.device.blocks(problem.operator, problem.meter, 4, False, PARTS)
-        )
+        self.backend = backend = problem.backend
+        self._blocks = problem.own(backend.blocks(problem.operator, problem.meter, 4, False, PARTS))
         radius = unit * self._spectrum.radius
         self.longest = _LONGEST / radius
         self._leak = problem.request.tol / 2 / (len(times) + times[-1] / self.longest)
@@ -59,13 +60,11 @@ class ChebyshevEvolution:
         norm = self._unit * max(map(abs, self._spectrum))
         return self._problem.request.tol / 2 + rounding_error(norm, time)
 
-    def advanced(
-        self, state: np.ndarray, now: float, later: float, pause: Callable[[], None]
-    ) -> np.ndarray:
+    def advanced(self, state: Array, now: float, later: float, pause: Callable[[], None]) -> Array:
         """By Clenshaw's recurrence. Odd orders have imaginary weights, so they add −iψ."""
         blocks, duration = self._blocks, self._unit * (later - now)
         *sources, current, previous = blocks.work
-        state = state * np.exp(-1j * self._spectrum.centre * duration)
+        state = state * cmath.exp(-1j * self._spectrum.centre * duration)
         blocks.load(sources[0], as_parts(state))
         blocks.load(sources[1], as_parts(-1j * state))
         blocks.clear(current)

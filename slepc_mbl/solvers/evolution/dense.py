@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, sparse
 
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.operators.base import Operator
 
 _BITS = 25  # a product of two such numbers is exact, and so are sums of these
@@ -88,7 +89,7 @@ class _Spectrum:
 class DenseEvolution:
     """The first rank does the work."""
 
-    name, longest = "dense", math.inf
+    name, longest, backend = "dense", math.inf, CPU
 
     def __init__(self, coarse: Operator, rest: Operator, norm: float, initial: np.ndarray) -> None:
         """H is the sum of the two, and the entries of `coarse` are multiples of its spacing."""

@@ -11,11 +11,11 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from slepc_mbl.devices.cpu import CPU, host_array
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.minres import Minres
 from slepc_mbl.plugin.matrices import shell_matrix
 from slepc_mbl.plugin.rownorm import RowNormPC
+from slepc_mbl.plugin.vectors import HOST_VECS, host_array
 from slepc_mbl.solvers.krylov import InaccurateError
 from slepc_mbl.solvers.problem import Problem
 
@@ -47,7 +47,7 @@ class FusedMinres:
         """None unless it computes what this KSP would, and heeds all of the user's options."""
         options = (name.lower() for name in PETSc.Options().getAll())
         if (
-            (problem.layout.comm.size, problem.device) != (1, CPU)
+            (problem.layout.comm.size, problem.vecs) != (1, HOST_VECS)
             or (problem.request.mat_type, ksp.getType()) != ("shell", "minres")
             or any(name.startswith("st_ksp_") and name not in _HEEDED for name in options)
         ):
@@ -89,8 +89,8 @@ class InnerSolve:
         self._fused: FusedMinres | None = None
         self._known: np.ndarray | None = None
         self._solution = None
-        if problem.basis_device is not problem.device:
-            matrix = problem.own(shell_matrix(problem.operator, problem.device, problem.meter))
+        if problem.basis_vecs is not problem.vecs:
+            matrix = problem.own(shell_matrix(problem.operator, problem.vecs, problem.meter))
             matrix.shift(-shift)
             inner.setOperators(matrix)
             self._solution = problem.own(matrix.createVecRight())

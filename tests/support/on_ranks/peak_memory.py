@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from slepc_mbl.devices.cpu import CPU
+from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.options.settings import settings_from
 from slepc_mbl.options.sources import gather_options
 from slepc_mbl.parallel.blocks import Meter

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from slepc_mbl.devices.cpu import CPU, Device
+from slepc_mbl.backends.cpu import CPU, Backend
 from slepc_mbl.errors import REINSTALL_CUDA, InputError, first_line
 from slepc_mbl.machine.gpus import count_gpus
 from slepc_mbl.machine.memory import Machine, room_for_one_of
@@ -36,16 +36,16 @@ def cuda_obstacle() -> str | None:
     return None
 
 
-def select_device(
+def select_backend(
     request: Request, fallback: bool, comm: MPI.Intracomm, notify: Callable[[str], None]
-) -> Device:
+) -> Backend:
     """Collective: if any rank can't use CUDA, none does."""
     if request.device == "cpu":
         return CPU
     device, obstacle = CPU, next(filter(None, comm.allgather(cuda_obstacle())), None)
     if obstacle is None:
         try:
-            from slepc_mbl.devices.cuda import CudaDevice
+            from slepc_mbl.backends.cuda import CudaDevice
 
             device = CudaDevice()
         except Exception as error:  # Numba, its compiler and the driver each have their own
@@ -60,7 +60,7 @@ def select_device(
     return CPU
 
 
-def survey(comm: MPI.Intracomm, device: Device) -> Machine:
+def survey(comm: MPI.Intracomm, device: Backend) -> Machine:
     """Collective. The rank with the least room stands for all."""
     neighbours = place_on_node(comm)[1]
     # A scheduler may show each rank only its own GPU, so their number says nothing.
@@ -68,7 +68,7 @@ def survey(comm: MPI.Intracomm, device: Device) -> Machine:
     return Machine(
         ranks=comm.size,
         host_bytes=comm.allreduce(room_for_one_of(neighbours), MPI.MIN),
-        device_bytes=comm.allreduce(device.usable_bytes() / sharing, MPI.MIN),
+        device_bytes=comm.allreduce(device.free_bytes() / sharing, MPI.MIN),
         max_index=MAX_INDEX,
         limits_whole_basis=PETSc.Sys.getVersion() < (3, 20),
         ranks_on_a_gpu=comm.allreduce(sharing, MPI.MAX) if device.identity else 0,

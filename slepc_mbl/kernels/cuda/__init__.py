@@ -1,1 +1,0 @@
-"""What all CUDA kernels share: their description, their linking and their launch."""
