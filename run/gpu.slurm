@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # 100 samples at L = 20 by the block solver, a sample for each GPU at a time. From the checkout,
-# after run/setup --cuda:
+# after run/setup --gpu:
 #   sbatch run/gpu.slurm [options]
 # Add -mbl_ranks_per_sample 4 to spread each sample over the GPUs instead.
 # Four CPU cores would need under two hours, so the time limit holds even if GPUs gain nothing.

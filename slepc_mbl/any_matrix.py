@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -85,6 +86,11 @@ def _require_determined(energies: np.ndarray, error: float, tol: float, entry: f
 
 
 def _require_room(size: OperatorSize, request: Request, machine: Machine) -> None:
+    if size.dimension > machine.most_rows:
+        raise InputError(
+            f"The matrix has {size.dimension:,} rows, and a GPU's kernels can count only "
+            f"{machine.most_rows:,}. Pass device='cpu'."
+        )
     if LANES * size.dimension > machine.max_index:
         raise InputError(
             f"The matrix can't fit: its {size.dimension:,} rows overflow PETSc's indices. Use a "
@@ -110,13 +116,14 @@ def eigsh(
     v0: Any = None,
     ncv: Any = None,
     maxiter: Any = None,
+    device: str | None = None,
 ) -> Any:
     """The `k` eigenpairs nearest `sigma` of a symmetric or Hermitian matrix, by the block solver.
 
     Args:
         A: A SciPy sparse matrix, a NumPy array, or an operator of QuSpin or QuTiP, which the
             calling rank solves alone; or an assembled `PETSc.Mat`, whose ranks all make this call.
-            It is left unchanged.
+            It is left unchanged. One of CuPy's matrices is solved on its own GPU.
         k: The number of eigenpairs.
         sigma: The target; by default halfway between the lowest and the highest level.
         tol: A bound on every residual ‖Ax − λx‖. It shrinks with a matrix whose entries are small.
@@ -127,10 +134,12 @@ def eigsh(
         v0: Ignored, so that SciPy's calls work.
         ncv: Ignored.
         maxiter: Ignored.
+        device: "cpu" or "cuda"; by default `-mbl_device`.
 
     Returns:
         The levels in ascending order, and their orthonormal vectors as columns. For a distributed
-        matrix, each rank gets its own rows of those.
+        matrix, each rank gets its own rows of those. They are NumPy arrays, or CuPy's for a CuPy
+        matrix.
 
     Raises:
         ValueError: For a matrix that is not square, not Hermitian, not finite or too large, and
@@ -138,7 +147,10 @@ def eigsh(
         ConvergenceError: In place of pairs that fail their checks, or that rounding swamps.
     """
     comm = as_mpi(A.getComm() if isinstance(A, PETSc.Mat) and A.handle else MPI.COMM_SELF)
-    options = all_options()
+    options, gpu = all_options(), None
+    if type(A).__module__.startswith("cupy"):
+        A, gpu, device = A.get(), A.data.device, device or "cuda"
+    options |= {} if device is None else {"mbl_device": str(device)}
 
     def prepare() -> tuple[tuple[Any, list[Any]], dict[str, object]]:
         _refuse_other_levels(sigma, which, M)
@@ -155,12 +167,12 @@ def eigsh(
     request = Request(
         nev=copies * int(k), solver=BLOCK, device=device_name, basis_memory=basis_memory
     )
-    backend = select_backend(request, fallback, comm, notices.append)
+    backend = select_backend(request, fallback, comm, notices.append, gpu and gpu.id)
     request = replace(request, device=backend.name, bounds_may_be_rough=True)
     size = size_of_matrix(matrix)
     _require_room(size, request, survey(comm, backend))
 
-    with one_blas_thread():
+    with one_blas_thread(), backend.working():
         operator, unit, offset = scaled_operator(matrix, comm)
         bound = max(operator.norm_bound, 1.0)
         target = None if sigma is None else min(max((float(sigma) - offset) / unit, -bound), bound)
@@ -170,10 +182,9 @@ def eigsh(
                 operator, replace(request, target=target, tol=goal), backend, Meter()
             ) as problem:
                 method, pairs = find_eigenpairs(problem)
-                energies, vectors = (
-                    unit * pairs.energies + offset,
-                    to_host(pairs.vectors).T.copy(order="F"),
-                )
+                energies, vectors = unit * pairs.energies + offset, pairs.vectors
+                stays = gpu is not None and copies == 1
+                vectors = (vectors if stays else to_host(vectors)).T.copy(order="F")
         except ConvergenceError as error:
             cause = str(error).rpartition(". ")[0].replace("-eps_tol", "the goal of")
             raise ConvergenceError(
@@ -203,4 +214,7 @@ def eigsh(
         )
     for notice in notices:
         warnings.warn(notice, stacklevel=2)
+    if gpu is not None:
+        with gpu:
+            energies, vectors = map(sys.modules["cupy"].asarray, (energies, vectors))
     return (energies, vectors) if return_eigenvectors else energies

@@ -39,6 +39,10 @@ from slepc_mbl.tasks.eigenpairs import EigenpairTask
 from slepc_mbl.tasks.quench import QuenchTask
 
 
+def _given(**arguments: object) -> dict[str, object]:
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
 def _warn(notices: Iterable[str]) -> None:
     """Call it last: where warnings are errors on some ranks only, the others must not wait."""
     for notice in notices:
@@ -106,7 +110,8 @@ def hamiltonian(chain: Spins, comm: Communicator = None) -> PETSc.Mat:
         comm: The ranks that share the matrix, and all make this call; by default all ranks.
     """
     comm = as_mpi(comm)
-    request, backend, notices = _agreed_request("hamiltonian", chain, {}, comm)
+    options = all_options() | {"mbl_solver": SHIFT_INVERT}  # whose vectors are PETSc's
+    request, backend, notices = _agreed_request("hamiltonian", chain, {}, comm, False, options)
     operator = operator_of(chain, comm)
     vecs = vecs_on(backend.name)
     assembled = request.mat_type == "aij"
@@ -123,6 +128,7 @@ def solve(
     comm: Communicator = None,
     tol: float | None = None,
     vectors: bool = False,
+    device: str | None = None,
 ) -> Sample:
     """The `nev` levels nearest E_min + epsilon (E_max − E_min), checked and measured.
 
@@ -138,14 +144,14 @@ def solve(
         tol: A bound on every residual ‖Hψ − Eψ‖; by default `-eps_tol`, or 1e-9.
         vectors: Fill the sample's `vectors`, a row for each eigenstate, and the `basis` states that
             their columns stand for. `-mbl_save_vectors` does the same.
+        device: "cpu" or "cuda"; by default `-mbl_device`. The results are NumPy arrays.
 
     Raises:
         ValueError: For bad input, or ranks that disagree.
         ConvergenceError: In place of pairs that fail their checks.
     """
-    arguments: dict[str, object] = {"eps_nev": nev, "mbl_epsilon": epsilon, "mbl_solver": solver}
-    if tol is not None:
-        arguments["eps_tol"] = tol
+    arguments = {"eps_nev": nev, "mbl_epsilon": epsilon, "mbl_solver": solver}
+    arguments |= _given(eps_tol=tol, mbl_device=device)
     comm = as_mpi(comm)
     request, backend, notices = _agreed_request("solve", chain, arguments, comm, vectors)
     task = EigenpairTask(replace(request, device=backend.name))
@@ -164,6 +170,7 @@ def evolve(
     comm: Communicator = None,
     tol: float = DEFAULT_TOL,
     vectors: bool = False,
+    device: str | None = None,
 ) -> Quench:
     """The state exp(−iHt) ψ(0) at each time, checked and measured. Every rank gets the result.
 
@@ -176,6 +183,7 @@ def evolve(
         comm: The ranks that share the work, and all make this call; by default all ranks.
         tol: A bound on the error of the state at every time.
         vectors: Fill the result's `vectors`, a row for each time, and their `basis`.
+        device: "cpu" or "cuda"; by default `-mbl_device`. The results are NumPy arrays.
 
     Raises:
         ValueError: For bad input, or ranks that disagree.
@@ -183,7 +191,7 @@ def evolve(
     """
     comm, (options, ignored) = as_mpi(comm), unheeded.for_a_quench(all_options())
     options["mbl_solver"] = BLOCK  # a quench runs on that solver's blocks
-    arguments = {"eps_tol": tol}
+    arguments = {"eps_tol": tol} | _given(mbl_device=device)
     request, backend, notices = _agreed_request("evolve", model, arguments, comm, vectors, options)
 
     def prepare() -> tuple[tuple[Spins, QuenchTask], dict[str, object]]:

@@ -4,8 +4,6 @@ import errno
 import re
 from dataclasses import dataclass
 
-REINSTALL_CUDA = 'Get versions that work together with `pip install ".[cuda]"`'
-
 
 class InputError(ValueError):
     """A request that can't be run as given."""
@@ -13,6 +11,10 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """A sample whose eigenpairs were not found, or failed their checks. Raised on all its ranks."""
+
+
+class DeviceMemoryError(MemoryError):
+    """A GPU that has run out of memory. It may be raised on one rank alone."""
 
 
 class Stopped(Exception):

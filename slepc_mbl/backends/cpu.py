@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,6 +26,7 @@ class Backend:
 
     name = "cpu"
     xp: Any = np
+    most_rows: float = math.inf  # that its kernels can count
     identity = ""  # the same for the ranks that share a GPU
 
     def free_bytes(self) -> float:
@@ -50,10 +51,6 @@ class Backend:
     def working(self) -> Iterator[None]:
         """It surrounds the work on one sample."""
         yield
-
-    def thread_starter(self) -> Callable[[], None]:
-        """What a new thread calls before its first sample."""
-        return lambda: None
 
     def _by_rows(self, operator: Operator, meter: Meter, count: int, lanes: int) -> Blocks:
         layout = operator.layout

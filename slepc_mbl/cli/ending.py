@@ -15,7 +15,14 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from slepc_mbl.errors import InputError, StopRequest, StorageError, lost_output, root_cause
+from slepc_mbl.errors import (
+    DeviceMemoryError,
+    InputError,
+    StopRequest,
+    StorageError,
+    lost_output,
+    root_cause,
+)
 from slepc_mbl.machine.launcher import last_resort, place_in_launch
 from slepc_mbl.options.table import OPTIONS
 
@@ -45,7 +52,7 @@ def _describe(error: BaseException, options: Mapping[str, str]) -> tuple[int, st
     petsc_code = getattr(error, "ierr", None)
     if isinstance(error, InputError):
         return 2, str(error)
-    if isinstance(error, StorageError):
+    if isinstance(error, StorageError | DeviceMemoryError):
         return 1, str(error)
     if message := lost_output(error):
         return 1, message

@@ -86,7 +86,8 @@ def plan_lines(settings: Settings, task: Task, phases: list[Phase], ranks: int) 
                 f"on {ranks // phase.groups} rank(s) each, about {format_bytes(host)} a rank"
             )
             if request.device == "cuda":
-                lines.append(f"{line} and {format_bytes(device)} of GPU memory")
+                together = f", for each of {phase.at_once} at once" * (phase.at_once > 1)
+                lines.append(f"{line} and {format_bytes(device)} of GPU memory{together}")
             else:
                 lines.append(f"{line}, roughly {format_seconds(length.core_seconds / ranks)}")
             if schemes := dict.fromkeys(

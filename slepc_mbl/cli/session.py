@@ -45,7 +45,7 @@ from slepc_mbl.tasks.quench import QuenchTask
 
 _LONG_SECONDS = 30
 _FAILURES_TO_PRINT = 10
-_MOST_RANKS_ON_A_GPU = 2  # one may step while the other measures on the host
+_MOST_RANKS_ON_A_GPU = 2  # one may step while the other solves its small matrices
 
 
 def _print(*lines: str) -> None:
@@ -109,9 +109,9 @@ class _Console:
             self._writer = ResultsWriter(self.path, campaign, request.tol, self.notify)
             pending = self._writer.pending
         _refuse_other_checkpoints(self.path, campaign, task, pending)
-        # Between GPUs, a sample's halo may take ten times as long as its steps.
+        # GPUs that share a sample each repeat its filter, and exchange through the host.
         fill_idle_ranks = chosen is None and request.device == "cpu"
-        self.phases = plan_phases(campaign, task, pending, fewest, machine.ranks, fill_idle_ranks)
+        self.phases = plan_phases(campaign, task, pending, fewest, machine, fill_idle_ranks)
         if self._writer is not None and self.phases:
             self._writer.begin(report.run_record(settings, request.device))
 
@@ -142,7 +142,8 @@ class _Console:
         self._progress = Progress(left, cost, terminal())
         assert self._writer is not None
         phases = [
-            (each.groups, report.is_long(settings, each, machine.ranks)) for each in self.phases
+            (each.groups, each.at_once, report.is_long(settings, each, machine.ranks))
+            for each in self.phases
         ]
         saved = self._saved_samples(self._writer)
         return Orders(self._writer.path, self._writer.claim, saved, phases)
@@ -227,14 +228,14 @@ def run_session(settings: Settings, ending: Ending) -> int:
     ending.solving, stop = True, ending.stop_request
     with anchored(orders.results) as results:
         worker = Worker(settings, task, backend, orders._replace(results=results), stop)
-        for number, (groups, samples_are_long) in enumerate(orders.phases):
+        for number, (groups, at_once, samples_are_long) in enumerate(orders.phases):
             stop.patient = samples_are_long
             if world.rank == 0:
                 worker.run_phase(
-                    world, groups, console.phases[number], console.coordinator(world, stop)
+                    world, groups, at_once, console.phases[number], console.coordinator(world, stop)
                 )
             else:
-                worker.run_phase(world, groups, None, None)
+                worker.run_phase(world, groups, at_once, None, None)
             stop.patient = False
             if world.allreduce(stop.asked, MPI.LOR):
                 return ending.after_checkpoints()

@@ -31,6 +31,7 @@ _ROWS_FOR_A_STEP = 50  # so that short chains, whose samples are quick, get a qu
 _SIDE = 200  # of the matrices whose product times the dense steps
 # A rank that only writes then costs at most 2% of the job, and no sample waits long for its turn.
 _RANKS_FOR_A_WRITER, _SAMPLES_A_RANK_FOR_A_WRITER = 48, 20
+_ROWS_TO_FILL_A_GPU, _MOST_AT_ONCE = 1 << 19, 8  # beyond so many, they only wait for Python
 _SAMPLES_TO_FORECAST = 16  # for each length; one sample's time may be a third off the mean
 
 
@@ -102,6 +103,7 @@ class Phase:
 
     lengths: list[LengthPlan]
     groups: int
+    at_once: int = 1  # samples in each group
     first_rank_only_writes: bool = False
 
     @property
@@ -138,15 +140,26 @@ def _forecast(
     return Forecast(statistics.mean(seconds), statistics.mode(schemes))
 
 
+def _at_once(task: Task, model: Spins, machine: Machine) -> int:
+    """The samples that a rank should take together, to fill its GPU. Each must have its memory."""
+    if not task.shares_a_gpu or MPI.Query_thread() < MPI.THREAD_SERIALIZED:
+        return 1
+    (host, device), to_fill = task.memory(model, 1), _ROWS_TO_FILL_A_GPU // model.dimension
+    if not device:
+        return 1
+    room = min(machine.host_bytes // host, machine.device_bytes // device)
+    return int(max(1, min(_MOST_AT_ONCE, to_fill, room)))
+
+
 def plan_phases(
     campaign: Campaign,
     task: Task,
     pending: dict[Point, np.ndarray],
     fewest: dict[Spins, int],
-    ranks: int,
+    machine: Machine,
     fill_idle_ranks: bool,
 ) -> list[Phase]:
-    lengths = []
+    lengths, ranks = [], machine.ranks
     for model, least in fewest.items():
         own = {point: todo for point, todo in pending.items() if point.L == model.L and len(todo)}
         if own:
@@ -156,14 +169,15 @@ def plan_phases(
             }
             lengths.append(LengthPlan(model, own, costs, least))
 
-    def groups(length: LengthPlan) -> int:
+    def groups_and_at_once(length: LengthPlan) -> tuple[int, int]:
         # Shorter chains finish long before, so only this length's samples can keep ranks busy.
         most = ranks // length.fewest_ranks
-        return min(most, length.samples) if fill_idle_ranks else most
+        groups = min(most, length.samples) if fill_idle_ranks else most
+        return groups, _at_once(task, length.model, machine) if groups == ranks else 1
 
     phases = []
-    for count, alike in groupby(lengths, groups):
-        phase = Phase(list(alike), count)
+    for (count, at_once), alike in groupby(lengths, groups_and_at_once):
+        phase = Phase(list(alike), count, at_once)
         plenty = (
             sum(length.samples for length in phase.lengths) > _SAMPLES_A_RANK_FOR_A_WRITER * ranks
         )

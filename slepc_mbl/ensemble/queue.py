@@ -10,7 +10,7 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -25,6 +25,7 @@ from slepc_mbl.storage.writer import ResultsWriter
 
 # Tags. Rank 0 sends lists of samples, the last of them empty; and perhaps the word to stop.
 SAMPLES, STOP, OUTCOME, ASIDE = range(4)
+POLL_SECONDS = 0.004
 _SECONDS_IN_HAND = 2.0  # of work; it must outlast rank 0's dense steps and its waits for the disk
 _MOST_IN_HAND = 64
 _MESSAGES_AT_ONCE = 256
@@ -37,7 +38,7 @@ class Outcome(NamedTuple):
     caveats: tuple[str, ...] = ()
     unused_options: list[str] | None = None  # where the leader has looked
     read_options: bool = False  # PETSc's solvers have had their turn
-    has_checkpoint: bool = False
+    has_checkpoint: bool = False  # which is of no further use
 
 
 class VectorPart(NamedTuple):
@@ -52,6 +53,16 @@ class Remark(NamedTuple):
 
 
 Message = Outcome | VectorPart | Remark
+
+
+class SampleQueue(Protocol):
+    """A group leader's link to the queue of samples and to the file."""
+
+    def next_sample(self, may_wait: bool) -> SampleId | None:
+        """After waiting, None means that the phase is over."""
+
+    def send(self, message: Message) -> None: ...
+    def poll(self, meter: Meter) -> None: ...
 
 
 class Coordinator:
@@ -82,7 +93,7 @@ class Coordinator:
         }
         self._unassigned = self._unfinished = sum(length.samples for length in phase.lengths)
         self._groups, self._only_writes = phase.groups, phase.first_rank_only_writes
-        self._leaders = other_leaders
+        self._leaders, self._at_once = other_leaders, phase.at_once
         self._in_hand: dict[int, deque[float]] = {leader: deque() for leader in other_leaders}
         self._first = None if self._only_writes else self._assign()
         for most in (1, _MOST_IN_HAND):  # everyone starts before anyone gets more
@@ -102,10 +113,12 @@ class Coordinator:
         if (costs := self._in_hand.get(leader)) is None:
             return
         most = min(most, 1 + self._unassigned // (2 * self._groups))
-        if len(costs) > max(1, most // 2) or (len(costs) > 1 and sum(costs) > _SECONDS_IN_HAND / 2):
+        if len(costs) > self._at_once and (
+            len(costs) > most // 2 or sum(costs) > _SECONDS_IN_HAND / 2
+        ):
             return
         sample_ids = []
-        while len(costs) < most and (len(costs) < 2 or sum(costs) < _SECONDS_IN_HAND):
+        while len(costs) < most and (len(costs) <= self._at_once or sum(costs) < _SECONDS_IN_HAND):
             if (sample := self._assign()) is None:
                 break
             sample_ids.append(sample)
@@ -123,17 +136,18 @@ class Coordinator:
             for leader in self._leaders:
                 self._post(None, leader, STOP)
 
-    def next_sample(self) -> SampleId | None:
+    def next_sample(self, may_wait: bool) -> SampleId | None:
         self._heed_stop()
         self._own = None if self._only_writes else self._first or self._assign()
         self._first = None
-        while self._own is None and (self._unfinished or self._in_hand):
+        if self._own is not None or not may_wait:
+            return self._own
+        while self._unfinished or self._in_hand:
             if not self._serve():
                 time.sleep(0.002)
             self._progress.show(0.0)
-        if self._own is None:
-            MPI.Request.waitall(self._sending)
-        return self._own
+        MPI.Request.waitall(self._sending)
+        return None
 
     def send(self, message: Message) -> None:
         point, index = message.sample
@@ -155,8 +169,10 @@ class Coordinator:
         else:
             self._writer.write_record(point, index, result)
         self._progress.finish(self._costs[point])
-        if outcome.has_checkpoint:
+        # A rank that shares our sample may fail alone, and end us while we wait for it.
+        if outcome.has_checkpoint or self._groups < self._comm.size:
             self._writer.commit()
+        if outcome.has_checkpoint:
             CheckpointFiles(self._writer.path, sample_name(point, index)).remove()
 
     def _serve(self) -> bool:
@@ -197,12 +213,14 @@ class RemoteQueue:
         self._comm, self._stop = comm, stop
         self._waiting: deque[SampleId] = deque()
         self._sending: deque[tuple[MPI.Request, int]] = deque()
-        self._bytes_under_way = 0
+        self._bytes_under_way, self._more_may_come = 0, True
 
-    def next_sample(self) -> SampleId | None:
-        if not self._waiting:
+    def next_sample(self, may_wait: bool) -> SampleId | None:
+        needs_more = self._more_may_come and not self._waiting
+        if needs_more and (may_wait or self._comm.iprobe(0, SAMPLES)):
             self._waiting.extend(self._comm.recv(source=0, tag=SAMPLES))
-        if not self._waiting:
+            self._more_may_come = bool(self._waiting)
+        if may_wait and not self._waiting:
             MPI.Request.waitall([request for request, _ in self._sending])
         self.poll(Meter())
         return self._waiting.popleft() if self._waiting else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,8 +14,18 @@ from slepc_mbl.arrays import Array, to_host
 from slepc_mbl.backends.cpu import Backend
 from slepc_mbl.ensemble.checkpoints import SampleCheckpoints
 from slepc_mbl.ensemble.plan import Phase, SampleId
-from slepc_mbl.ensemble.queue import Coordinator, Message, Outcome, Remark, RemoteQueue, VectorPart
-from slepc_mbl.errors import ConvergenceError, Stopped, StopRequest
+from slepc_mbl.ensemble.queue import (
+    POLL_SECONDS,
+    Coordinator,
+    Message,
+    Outcome,
+    Remark,
+    RemoteQueue,
+    SampleQueue,
+    VectorPart,
+)
+from slepc_mbl.ensemble.threads import ThreadedQueue
+from slepc_mbl.errors import ConvergenceError, DeviceMemoryError, Stopped, StopRequest
 from slepc_mbl.model.terms import Spins
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
@@ -28,16 +38,7 @@ from slepc_mbl.storage.lock import Claim
 from slepc_mbl.storage.schema import record_of
 from slepc_mbl.tasks.base import Task
 
-_POLL_SECONDS = 0.004
 _PART_ENTRIES = 1 << 20
-
-
-class SampleQueue(Protocol):
-    """A group leader's link to the queue of samples and to the file."""
-
-    def next_sample(self) -> SampleId | None: ...
-    def send(self, message: Message) -> None: ...
-    def poll(self, meter: Meter) -> None: ...
 
 
 class Orders(NamedTuple):
@@ -46,7 +47,7 @@ class Orders(NamedTuple):
     results: Path
     claim: Claim | None  # none for a dry run
     saved: set[str]  # the samples that have a checkpoint from an earlier run
-    phases: list[tuple[int, bool]]  # the number of groups, and whether samples are long
+    phases: list[tuple[int, int, bool]]  # the groups, their samples at once, and if those are long
 
 
 class Worker:
@@ -58,13 +59,14 @@ class Worker:
         self._settings, self._campaign, self._backend = settings, settings.campaign, backend
         self._task, self._orders, self._stop = task, orders, stop
         self._looked_at_options: set[bool] = set()
-        self._queue: SampleQueue | None = None  # only leaders have one
+        self._queue: SampleQueue | ThreadedQueue | None = None  # only leaders have one
         self._next_poll = 0.0
 
     def run_phase(
         self,
         world: MPI.Intracomm,
         groups: int,
+        at_once: int,
         phase: Phase | None,
         coordinator: Coordinator | None,
     ) -> None:
@@ -74,13 +76,18 @@ class Worker:
             coordinator.start(
                 phase, [-(-number * world.size // groups) for number in range(1, groups)]
             )
-        self._queue = coordinator or (RemoteQueue(world, self._stop) if group.rank == 0 else None)
-        while (sample := group.bcast(self._queue and self._next_sample(self._queue))) is not None:
-            self._solve(sample, group)
+        queue = coordinator or (RemoteQueue(world, self._stop) if group.rank == 0 else None)
+        if queue is not None and at_once > 1:
+            self._queue = threaded = ThreadedQueue(queue, at_once)
+            threaded.run(partial(self._next_sample, queue), partial(self._solve, group=group))
+        else:
+            self._queue = queue
+            while (sample := group.bcast(queue and self._next_sample(queue, True))) is not None:
+                self._solve(sample, group)
         group.Free()
 
-    def _next_sample(self, queue: SampleQueue) -> SampleId | None:
-        while (sample := queue.next_sample()) is not None and self._stop.asked:
+    def _next_sample(self, queue: SampleQueue, may_wait: bool) -> SampleId | None:
+        while (sample := queue.next_sample(may_wait)) is not None and self._stop.asked:
             queue.send(Outcome(sample, None))
         return sample
 
@@ -91,7 +98,7 @@ class Worker:
     def _poll(self, meter: Meter) -> None:
         if self._queue is not None and time.monotonic() >= self._next_poll:
             self._queue.poll(meter)
-            self._next_poll = time.monotonic() + _POLL_SECONDS
+            self._next_poll = time.monotonic() + POLL_SECONDS
 
     def _outcome(self, sample: SampleId, model: Spins, result: Any) -> Outcome:
         read, unused = self._task.read_petsc_options(result), None
@@ -128,6 +135,11 @@ class Worker:
             outcome = self._outcome(sample, model, result)
         except ConvergenceError as error:
             outcome = Outcome(sample, str(error))
+        except DeviceMemoryError as error:
+            if group.size > 1:  # the others can't be told
+                raise
+            self._send(Outcome(sample, str(error)))  # its checkpoint stays, for the next try
+            return
         except Stopped:
             outcome, self._stop.asked = Outcome(sample, None), True
         self._send(outcome._replace(has_checkpoint=files.may_exist))

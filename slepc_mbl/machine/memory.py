@@ -92,3 +92,4 @@ class Machine(NamedTuple):
     max_index: int
     limits_whole_basis: bool  # older SLEPc indexes the global basis, not each rank's part
     ranks_on_a_gpu: int = 0
+    most_rows: float = math.inf  # that the backend's kernels can count

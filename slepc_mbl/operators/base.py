@@ -1,14 +1,16 @@
-"""All that solvers, the planner and the devices know of H. They never see a chain."""
+"""All that solvers, the planner and the backends know of H. They never see a chain."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
+from slepc_mbl.kernels.cuda.matrices import Matrix
 from slepc_mbl.kernels.updates import StepKernel, WaveStep
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.parallel.blocks import Meter
@@ -71,6 +73,16 @@ class Operator(ABC):
         """The same matrix on a team of the ranks. A stored one would be stored once more."""
         raise NotImplementedError
 
+    @cached_property
+    def whole(self) -> Operator:
+        """Collective. All of the matrix on this rank alone, for a GPU to step its own vectors."""
+        return self.on(MPI.COMM_SELF)
+
+    @property
+    @abstractmethod
+    def halves(self) -> np.ndarray | None:
+        """The half, 0 or 1, of each of our rows, if the matrix is known to be bipartite."""
+
     @abstractmethod
     def halo(self) -> tuple[int, Reads]:
         """Its number of rows, and how it is filled."""
@@ -82,3 +94,7 @@ class Operator(ABC):
     @abstractmethod
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
         """Collective. At least that many waves."""
+
+    @abstractmethod
+    def cuda_matrix(self, half: int | None = None) -> Matrix:
+        """Our rows; or, on one rank, those of one half."""

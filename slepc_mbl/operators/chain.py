@@ -12,8 +12,9 @@ from mpi4py import MPI
 
 from slepc_mbl.kernels.arrays import aligned_zeros
 from slepc_mbl.kernels.chain import cpu, cpu_leapfrog
-from slepc_mbl.kernels.chain.halves import Halves, Shape
+from slepc_mbl.kernels.chain.halves import Halves, Shape, parity
 from slepc_mbl.kernels.chain.tables import HIGH, Links, Tables, diagonal
+from slepc_mbl.kernels.cuda.matrices import Matrix, of_chain
 from slepc_mbl.kernels.simd import register_bytes
 from slepc_mbl.kernels.updates import StepKernel, WaveStep
 from slepc_mbl.model.basis import low_bits_for
@@ -82,6 +83,11 @@ class ChainOperator(Operator):
     def on(self, comm: MPI.Intracomm) -> ChainOperator:
         return ChainOperator(self._chain, comm)
 
+    @property
+    def halves(self) -> np.ndarray | None:
+        bipartite = self.statistics.bipartite
+        return parity(self._chain.basis.states(self.layout.own), True) if bipartite else None
+
     def halo(self) -> tuple[int, Reads]:
         return self.links.halo_rows, self.links.halo_map()
 
@@ -90,6 +96,9 @@ class ChainOperator(Operator):
 
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
         return _ChainWaves(self, meter, step, count)
+
+    def cuda_matrix(self, half: int | None = None) -> Matrix:
+        return of_chain(self.links, self.tables(), half)
 
 
 def _sparse_zeros(size: int, dtype: np.dtype) -> np.ndarray:

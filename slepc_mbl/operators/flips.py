@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from slepc_mbl.kernels.arrays import CACHE_LINE, aligned_zeros
+from slepc_mbl.kernels.cuda.matrices import Matrix, of_flips
 from slepc_mbl.kernels.flips import cpu, cpu_leapfrog
 from slepc_mbl.kernels.flips.sums import FEWEST_SITES, SIGNED_SITES, Entries
 from slepc_mbl.kernels.stored.cpu_leapfrog import waves_in_a_row
@@ -43,6 +44,12 @@ class FlipOperator(StoredOperator):
 
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
         return _FlipWaves(self, self._members(), meter, step)
+
+    def cuda_matrix(self, half: int | None = None) -> Matrix:
+        if half is None:
+            return of_flips(self.entries, self.diagonal())
+        entries = {flip >> 1: values for flip, values in self.entries.items()}
+        return of_flips(entries, self.diagonal()[self._members()[half]])
 
 
 class _FlipWaves(HostWaves):

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from slepc_mbl.kernels.arrays import aligned_zeros
+from slepc_mbl.kernels.cuda.matrices import Matrix, of_groups
 from slepc_mbl.kernels.stored import cpu, cpu_leapfrog
 from slepc_mbl.kernels.stored.groups import (
     Groups,
@@ -56,6 +57,7 @@ class Structure:
 
 class StoredOperator(Operator):
     matrix_free = False
+    halves: np.ndarray | None = None
 
     def __init__(
         self,
@@ -69,7 +71,6 @@ class StoredOperator(Operator):
         self.layout = layout = Layout(comm, structure.row_counts)
         self.structure, self._diagonal, self.description = structure, diagonal, description
         self.values = values if len(values) else np.zeros(1)
-        self.halves: np.ndarray | None = None  # of each of our rows, if the matrix is bipartite
         self.entries_in_a_row = 1 + len(structure.pattern.columns) / max(1, layout.rows)
         sums = self.hopping_sums(1)
         self._hopping_bound = layout.largest(sums)
@@ -135,6 +136,16 @@ class StoredOperator(Operator):
     def hopping(self) -> StoredOperator:
         return self.with_entries(self.values, np.zeros(self.layout.rows))
 
+    @cached_property
+    def whole(self) -> StoredOperator:
+        rows, layout = self.local_rows(), self.layout
+        starts = np.append(0, np.cumsum(layout.joined(np.diff(rows.indptr).astype(np.int64))))
+        entries = layout.joined(rows.data), layout.joined(rows.indices.astype(np.int64)), starts
+        matrix = sparse.csr_matrix(entries, (layout.dimension, layout.dimension))
+        whole = StoredOperator.from_rows(MPI.COMM_SELF, matrix)
+        whole.halves = None if self.halves is None else layout.joined(self.halves)
+        return whole
+
     def halo(self) -> tuple[int, Reads]:
         rows = self.structure.read_rows
         return len(rows), (rows, np.arange(len(rows)))
@@ -150,6 +161,14 @@ class StoredOperator(Operator):
     def cpu_waves(self, meter: Meter, step: WaveStep, count: int) -> HostWaves:
         assert count <= cpu_leapfrog.waves_in_a_row(step.dtype)
         return _StoredWaves(self, self._members(), meter, step)
+
+    def cuda_matrix(self, half: int | None = None) -> Matrix:
+        if half is None:
+            return of_groups(*self.tables())
+        rows, others = self._members()[:: 1 - 2 * half]
+        pattern, fillers = self.structure.pattern, np.zeros_like(rows)
+        groups = group_rows(pattern, rows, others.searchsorted, fillers, len(others))
+        return of_groups(groups, self.values, self._diagonal[rows])
 
 
 def _read_by(

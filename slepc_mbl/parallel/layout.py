@@ -64,11 +64,18 @@ class Layout:
     def largest(self, values: np.ndarray) -> float:
         return max(self.comm.allgather(float(values.max(initial=-np.inf))))
 
+    def joined(self, piece: np.ndarray) -> np.ndarray:
+        """All ranks' pieces, end to end."""
+        counts = self.comm.allgather(len(piece))
+        whole = np.empty(sum(counts), piece.dtype)
+        self.comm.Allgatherv(np.ascontiguousarray(piece), (whole, counts))
+        return whole
+
     def whole(self, pieces: Array) -> np.ndarray:
         """Each rank holds a piece of every vector; give every host all of them whole."""
         vectors = np.empty((len(pieces), self.dimension), pieces.dtype)
         for piece, vector in zip(pieces, vectors, strict=True):
-            self.comm.Allgatherv(np.ascontiguousarray(to_host(piece)), (vector, self.row_counts))
+            vector[:] = self.joined(to_host(piece))
         return vectors
 
     def gather(self, piece: Array, rank: int) -> Array:

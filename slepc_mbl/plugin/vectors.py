@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ HOST_VECS = Vecs()
 
 
 def vecs_on(device: str) -> Vecs:
-    return HOST_VECS
+    return HOST_VECS if device == "cpu" else import_module("slepc_mbl.plugin.cuda").CudaVecs()
 
 
 class Stencil:

@@ -9,16 +9,10 @@ from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.dispatch import SOLVERS, uses_dense, uses_lanczos
-from slepc_mbl.solvers.sizing import (
-    GUARD_LEVELS,
-    SCRATCH_COLUMNS,
-    Forecast,
-    Memory,
-    Pace,
-    RankBytes,
-)
+from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
 
 _SCRATCH_VECTORS = 12
+_WIDER_BAND = 1.1
 _COMPILER_BYTES = 110e6  # about half of it, once the kernels are in the cache
 # From whole samples at L = 12 to 18: Python's share, and all that is done with the basis.
 _OVERHEAD_FLOPS, _DENSE_PASSES = 1e9, 6
@@ -49,26 +43,23 @@ def halo_bytes(size: OperatorSize, ranks: int) -> float:
 
 def memory(size: OperatorSize, request: Request, ranks: int) -> Memory:
     """Above start-up."""
-    n, nev = size.dimension, min(request.nev, size.dimension)
+    n, wanted = size.dimension, min(request.nev, size.dimension)
     host = operator_bytes(size, ranks)
     if uses_dense(n, request):
-        return Memory(host + 8 * (3 * n**2 + 3 * nev * n), 0.0)
-    solver, vector = SOLVERS[request.solver], 8 * n / ranks
+        return Memory(host + 8 * (3 * n**2 + 3 * wanted * n), 0.0)
+    solver, vector, halo = SOLVERS[request.solver], 8 * n / ranks, halo_bytes(size, ranks)
     _, largest = solver.slicing(n, request)
-    host += _earlier_pairs(request, largest) * vector
-    nev, columns = min(nev, largest.nev), solver.costs.basis_size(n, largest)
-    halo = halo_bytes(size, ranks)
-    blocks = LANES * request.traits.work_blocks * vector + LANES * halo
-    own = solver.costs.memory(size, largest, RankBytes(ranks, vector, halo, blocks))
-    host += own.host + blocks + (_SCRATCH_VECTORS + nev / 8) * vector
-    host += 6 * halo  # its index lists
-    if request.device == "cpu":
-        return Memory(host + columns * vector, 0.0)
-    # On a GPU, the eigenvectors come to the host.
-    host, device = host + nev * vector, own.device + size.device_bytes / ranks
-    if request.basis_memory == "host":
-        return Memory(host + columns * vector, device)
-    return Memory(host, device + (columns + max(nev, SCRATCH_COLUMNS + 2 * GUARD_LEVELS)) * vector)
+    nev, columns = min(wanted, largest.nev), solver.costs.basis_size(n, largest)
+    earlier = _earlier_pairs(request, largest)
+    own = solver.costs.memory(size, largest, RankBytes(ranks, vector, halo))
+    host += own.host + (LANES * request.traits.work_blocks + _SCRATCH_VECTORS + nev / 8) * vector
+    host += (LANES + 6) * halo  # with its index lists
+    if request.device == "cpu" or request.basis_memory == "host":
+        return Memory(host + (columns + earlier) * vector, own.device)
+    # A GPU has no pages that cost nothing until they are used. So the basis counts with the levels
+    # by which a band may be wider than asked, and the slices count twice while they are joined.
+    vectors = max(_WIDER_BAND * columns, wanted) + earlier + nev / 8
+    return Memory(host, own.device + vectors * vector)
 
 
 def forecast(

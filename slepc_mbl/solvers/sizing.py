@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from slepc_mbl.arrays import GPU_CHUNK
 from slepc_mbl.machine.memory import Machine
 from slepc_mbl.machine.units import format_bytes
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
+from slepc_mbl.operators.base import OperatorSize
 
 _ENTRIES_FOR_ONE_CHAIN_ROW = 7  # stored ones that take as long as a matrix-free row
 GUARD_LEVELS = 3  # found beyond the wanted ones, to mark where the window ends
-SCRATCH_COLUMNS = 32  # of a basis on a GPU, where results can't overwrite their inputs
+# On a GPU: the workspace and code of its libraries, and the temporary arrays of work in chunks.
+GPU_SCRATCH_BYTES = 300e6 + 4 * 8 * GPU_CHUNK
 
 
 class RankBytes(NamedTuple):
@@ -19,7 +22,6 @@ class RankBytes(NamedTuple):
     ranks: int
     vector: float
     halo: float  # of one vector
-    blocks: float  # all work blocks
 
 
 class Memory(NamedTuple):
@@ -40,6 +42,11 @@ class Memory(NamedTuple):
             f"about {format_bytes(need)} of {'' if on_host else 'GPU '}memory on each of {ranks} "
             f"rank(s), but each has {format_bytes(free)}"
         )
+
+
+def gpu_operator_bytes(size: OperatorSize, ranks: int) -> Memory:
+    """Each GPU holds all of the matrix, and once more by halves. Its host gathers that."""
+    return Memory(2 * size.host_bytes * (ranks > 1), GPU_SCRATCH_BYTES + 2 * size.device_bytes)
 
 
 class Pace(NamedTuple):

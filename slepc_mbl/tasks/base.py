@@ -20,6 +20,7 @@ from slepc_mbl.model.bonds import as_table
 from slepc_mbl.model.terms import Model, Spins
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.parallel.layout import Layout
+from slepc_mbl.request import Request
 from slepc_mbl.solvers.checkpoints import Checkpoints
 from slepc_mbl.solvers.sizing import Forecast, Memory, Pace
 
@@ -40,6 +41,13 @@ def identity_of(model: Spins) -> dict[str, str]:
 
 
 class Task(ABC):
+    request: Request
+
+    @property
+    def shares_a_gpu(self) -> bool:
+        """Whether it can run beside others there. PETSc's vectors have one stream for all."""
+        return self.request.device != "cpu" and not self.request.traits.takes_petsc_matrix
+
     @property
     @abstractmethod
     def description(self) -> str:
@@ -92,6 +100,11 @@ class Task(ABC):
         return {}
 
     def _overflow(self, model: Spins, machine: Machine, ranks: int) -> str | None:
+        if model.dimension > machine.most_rows:
+            return (
+                f"L = {model.L} has {model.dimension:,} states, and a GPU's kernels can count only "
+                f"{machine.most_rows:,}. Lower L, or use -mbl_device cpu."
+            )
         if LANES * model.dimension <= machine.max_index:
             return None
         mend = f"Use {WIDER_INDICES}" if machine.max_index < 2**32 else "Lower L"

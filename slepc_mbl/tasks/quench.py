@@ -35,7 +35,7 @@ from slepc_mbl.solvers.evolution.chebyshev import PARTS, ChebyshevEvolution, as_
 from slepc_mbl.solvers.evolution.dense import DenseEvolution
 from slepc_mbl.solvers.planning import halo_bytes, operator_bytes
 from slepc_mbl.solvers.problem import Problem
-from slepc_mbl.solvers.sizing import Forecast, Memory, Pace
+from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, gpu_operator_bytes
 from slepc_mbl.tasks.base import Task, UseVectors, description_of, identity_of
 
 Evolution = ChebyshevEvolution | DenseEvolution
@@ -44,7 +44,7 @@ _USUAL_PACE = Pace(row=3e-9, flop=3e-11)  # fixed, so that all ranks and runs ch
 _PRODUCTS_FOR_A_STEP, _EDGE_STEPS = 3.0, 150
 _DENSE_FLOPS, _SCHMIDT_FLOPS = 8, 40
 _FLOPS_FOR_A_CALL, _FLOPS_FOR_A_MEASUREMENT = 1e5, 2e7  # Python's share
-_HOST_VECTORS, _DEVICE_VECTORS = 32, 12
+_HOST_VECTORS, _DEVICE_VECTORS = 32, 36
 _CLOSE_CALL = 2  # other samples of the point may then choose the other method
 
 
@@ -189,8 +189,10 @@ class QuenchTask(Task):
         host += count * (32 * vector * self._keeps_states + 16 * n * self.request.returns_vectors)
         if seconds.get(DenseEvolution.name, math.inf) <= _CLOSE_CALL * min(seconds.values()):
             host += 8 * n * (3 * n + 2000)
-        on_device = size.device_bytes / ranks + _DEVICE_VECTORS * vector + halo
-        return Memory(host, on_device * (self.request.device != "cpu"))
+        if self.request.device == "cpu":
+            return Memory(host, 0.0)
+        matrix = gpu_operator_bytes(size, ranks)
+        return Memory(host + matrix.host + 32 * n, matrix.device + _DEVICE_VECTORS * 8 * n)
 
     def checkpoint_bytes(self, model: Spins) -> float:
         return 16.0 * model.dimension * (1 + len(self.times) * self._keeps_states)

@@ -1,4 +1,4 @@
-"""One check of a kernel against the oracle, for the CPU, the CUDA simulator and a real GPU."""
+"""One check of a kernel against the oracle."""
 
 import numpy as np
 from oracle import Oracle
@@ -6,7 +6,7 @@ from oracle import Oracle
 from slepc_mbl.kernels.chain.tables import Links
 
 
-def check_kernel(bind, chain, lanes, parts, send=np.copy, fetch=np.asarray):
+def check_kernel(bind, chain, lanes, parts):
     matrix, basis = Oracle.of(chain).sparse, chain.basis.segments
     x, old, extra = np.random.default_rng(0).normal(size=(3, chain.dimension, lanes))
     product = matrix @ x - 0.3 * x
@@ -23,6 +23,6 @@ def check_kernel(bind, chain, lanes, parts, send=np.copy, fetch=np.asarray):
             (np.full_like(old, np.nan), False, 0.0, 1.7 * product),
             (old, True, 0.6, 1.7 * product - old + 0.6 * extra),
         ):
-            arrays = [send(part.ravel()) for part in (x[rows], halo, start[rows], extra[rows])]
+            arrays = [part.flatten() for part in (x[rows], halo, start[rows], extra[rows])]
             step(*arrays, 0.3, 1.7, subtract, weight)
-            np.testing.assert_allclose(fetch(arrays[2]), expected[rows].ravel(), rtol=0, atol=1e-12)
+            np.testing.assert_allclose(arrays[2], expected[rows].ravel(), rtol=0, atol=1e-12)

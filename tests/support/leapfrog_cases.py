@@ -5,6 +5,7 @@ from mpi4py import MPI
 from oracle import Oracle
 from strategies import disordered
 
+from slepc_mbl.arrays import to_host
 from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.kernels.simd import register_bytes
 from slepc_mbl.operators.spins import operator_of
@@ -57,10 +58,10 @@ def wave_step(operator, dtype, share, reach, relaxed=False):
     return settings.wave_step(SHIFT), copies
 
 
-def check_steps(chain, dtype, share, reach=0.0, comm=MPI.COMM_SELF, relaxed=False):
+def check_steps(chain, dtype, share, reach=0.0, comm=MPI.COMM_SELF, relaxed=False, backend=CPU):
     operator, oracle = operator_of(chain, comm), Oracle.of(chain)
     step, copies = wave_step(operator, dtype, share, reach, relaxed)
-    waves, own = CPU.waves(operator, Meter(), step, 1, exactly=True), operator.layout.own
+    waves, own = backend.waves(operator, Meter(), step, 1, exactly=True), operator.layout.own
     start = np.random.default_rng(0).normal(size=(waves.count, copies, 2, chain.dimension))
     waves.put(STATE, start.reshape(-1, chain.dimension)[:, own])
     waves.run(np.append(np.zeros(3 * len(step.cycle) - 1), [0.5, 0.5]))
@@ -69,7 +70,7 @@ def check_steps(chain, dtype, share, reach=0.0, comm=MPI.COMM_SELF, relaxed=Fals
         for wave in start
     ]
     for part, weight in ((STATE, 1), (SUMS, 0.5)):
-        found = [1, 1j] @ waves.get(part).reshape(waves.count, copies, 2, len(own))
+        found = [1, 1j] @ to_host(waves.get(part)).reshape(waves.count, copies, 2, len(own))
         tolerance = 300 * np.finfo(dtype).eps
         np.testing.assert_allclose(found, weight * np.array(expected)[..., own], 0, tolerance)
     waves.destroy()

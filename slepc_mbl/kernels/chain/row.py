@@ -1,10 +1,7 @@
-"""One entry of H·x, in plain Python that Numba compiles for both the CPU and CUDA.
+"""One entry of H·x, in plain Python that Numba compiles.
 
-Rows and words are cut to 32 bits without a sign. That halves a GPU's work on them, and spares it
-Numba's checks for negative indices. No GPU has the memory for more rows.
+Rows and words are cut to 32 bits without a sign, which spares Numba's checks for negative indices.
 """
-
-from typing import Any
 
 from numba.extending import register_jitable
 from numpy import ndarray, uint32
@@ -21,61 +18,16 @@ from slepc_mbl.kernels.chain.tables import (
 
 
 @register_jitable
-def _with_row(sums: Any, x: ndarray, lanes: int, row: int, picks: tuple[int, int]) -> Any:
-    first = uint32(row) * lanes
-    return sums[0] + x[first + picks[0]], sums[1] + x[first + picks[1]]
+def _at_row(x: ndarray, lanes: int, lane: int, row: int) -> float:
+    return x[uint32(row) * lanes + lane]
 
 
 @register_jitable
-def _with_source(
-    sums: Any, x: ndarray, halo: ndarray, lanes: int, row: int, picks: tuple[int, int]
-) -> Any:
+def _at_source(x: ndarray, halo: ndarray, lanes: int, lane: int, row: int) -> float:
     rows = uint32(x.size // lanes)
     if uint32(row) < rows:
-        return _with_row(sums, x, lanes, row, picks)
-    return _with_row(sums, halo, lanes, row - rows, picks)
-
-
-@register_jitable
-def sum_flips(
-    segment: ndarray,
-    low_words: ndarray,
-    low_rank: ndarray,
-    low_bits: int,
-    periodic: bool,
-    x: ndarray,
-    halo: ndarray,
-    lanes: int,
-    position: int,
-    picks: tuple[int, int],
-) -> Any:
-    """Of the entries of x, real or complex, that one flip leads to from a row of a segment.
-
-    It gives the sums of two lanes, which share the work on the indices.
-    """
-    start, ends = segment[START], segment[END_SPINS]
-    word = uint32(low_words[uint32(segment[FIRST_WORD] + position)])
-    walls, top = uint32(word ^ word >> 1), low_bits - 1
-    sums = x.dtype.type(0), x.dtype.type(0)
-    for bond in range(top):
-        if uint32(walls & 1 << bond):
-            sums = _with_row(sums, x, lanes, start + low_rank[uint32(word ^ 3 << bond)], picks)
-    if uint32(word >> top ^ ends) & 1:
-        source = segment[SPLIT] + low_rank[uint32(word ^ 1 << top)]
-        sums = _with_source(sums, x, halo, lanes, source, picks)
-    if periodic and uint32(word ^ ends >> 1) & 1:
-        source = segment[CLOSING] + low_rank[uint32(word ^ 1)]
-        sums = _with_source(sums, x, halo, lanes, source, picks)
-    column, stop = uint32(HIGH), uint32(HIGH + segment[HIGH_COUNT])
-    while column < stop:
-        sums = _with_source(sums, x, halo, lanes, segment[column] + position, picks)
-        column = uint32(column + 1)
-    return sums
-
-
-@register_jitable
-def low_energy(segment: ndarray, low_diagonal: ndarray, position: int) -> float:
-    return low_diagonal[uint32(segment[END_SPINS]), uint32(segment[FIRST_WORD] + position)]
+        return _at_row(x, lanes, lane, row)
+    return _at_row(halo, lanes, lane, row - rows)
 
 
 @register_jitable
@@ -101,11 +53,20 @@ def step_entry(
 ) -> None:
     """out ← scale (H − shift) x − [subtract] out + weight extra, at one entry of a segment."""
     segment, position, lane = segments[number], uint32(entry // lanes), uint32(entry % lanes)
-    flips, _ = sum_flips(
-        segment, low_words, low_rank, low_bits, periodic, x, halo, lanes, position, (lane, lane)
-    )
-    own = uint32(segment[START] + position) * lanes + lane
-    diagonal = low_energy(segment, low_diagonal, position) + (segment_diagonal[number] - shift)
+    start, ends, place = segment[START], segment[END_SPINS], uint32(segment[FIRST_WORD] + position)
+    word, top, flips = uint32(low_words[place]), low_bits - 1, 0.0
+    for bond in range(top):
+        if uint32((word ^ word >> 1) & 1 << bond):
+            flips += _at_row(x, lanes, lane, start + low_rank[uint32(word ^ 3 << bond)])
+    if uint32(word >> top ^ ends) & 1:
+        source = segment[SPLIT] + low_rank[uint32(word ^ 1 << top)]
+        flips += _at_source(x, halo, lanes, lane, source)
+    if periodic and uint32(word ^ ends >> 1) & 1:
+        flips += _at_source(x, halo, lanes, lane, segment[CLOSING] + low_rank[uint32(word ^ 1)])
+    for column in range(HIGH, HIGH + segment[HIGH_COUNT]):
+        flips += _at_source(x, halo, lanes, lane, segment[uint32(column)] + position)
+    own = uint32(start + position) * lanes + lane
+    diagonal = low_diagonal[uint32(ends), place] + (segment_diagonal[number] - shift)
     value = scale * (0.5 * flips + diagonal * x[own])
     if subtract:
         value -= out[own]

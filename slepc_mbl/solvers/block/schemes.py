@@ -15,7 +15,14 @@ from slepc_mbl.solvers.block.band import most_snapshots
 from slepc_mbl.solvers.block.chebyshev import ChebyshevScheme
 from slepc_mbl.solvers.block.leapfrog_scheme import SINGLE, LeapfrogScheme, count_waves
 from slepc_mbl.solvers.block.recurrence import Scheme, SchemeInputs, spare_levels
-from slepc_mbl.solvers.sizing import GUARD_LEVELS, Forecast, Memory, Pace, RankBytes
+from slepc_mbl.solvers.sizing import (
+    GUARD_LEVELS,
+    Forecast,
+    Memory,
+    Pace,
+    RankBytes,
+    gpu_operator_bytes,
+)
 
 SCHEMES: dict[str, type[Scheme]] = {
     kind.__name__: kind for kind in (ChebyshevScheme, LeapfrogScheme)
@@ -23,6 +30,7 @@ SCHEMES: dict[str, type[Scheme]] = {
 _LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, so none is left larger
 _OF_REACH = 0.02  # a residual must be small beside the window too, or it would blur its end
 _WAVE_VECTORS = 10  # for each copy: a wave's state, its sums, its snapshots and their places
+_GPU_WAVE_VECTORS, _GPU_SCRATCH_VECTORS = 16, 24  # CuPy's expressions make more copies
 _SMALL_MATRICES = 7  # with a row and a column for each snapshot
 # Of a scheme's cost, which is cautious; and what is lost of that at weak disorder, where the
 # guessed edges lie too far out. All come from whole samples at L = 16 to 22.
@@ -60,9 +68,12 @@ def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
     wave = _WAVE_VECTORS * copies * held.vector
     small = 8 * _SMALL_MATRICES * (basis_size(size.dimension, request) - request.nev) ** 2
     if request.device != "cpu":
-        # Snapshots pass through the host, which so has a copy of the blocks and waves, and scratch.
-        on_device = held.blocks + waves * wave + (LANES + waves * copies) * held.halo
-        return Memory(small + on_device + waves * wave, on_device)
+        lanes, own_waves = (-(-count // held.ranks) for count in (LANES, max(waves, held.ranks)))
+        stepped = request.traits.work_blocks * lanes + _GPU_WAVE_VECTORS * copies * own_waves
+        whole, matrix = held.ranks * held.vector, gpu_operator_bytes(size, held.ranks)
+        exchanged = 4 * max(lanes, 2 * copies * own_waves) * whole
+        device = matrix.device + stepped * whole + _GPU_SCRATCH_VECTORS * whole
+        return Memory(small + matrix.host + exchanged, device)
     teams = count_teams(held.ranks, 0) if size.matrix_free else 1
     return Memory(small + max(waves, 2 * teams) * wave + waves * copies * held.halo, 0.0)
 

@@ -8,6 +8,7 @@ from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.request import Request
 from slepc_mbl.solvers.sizing import (
+    GPU_SCRATCH_BYTES,
     GUARD_LEVELS,
     Forecast,
     Memory,
@@ -43,7 +44,10 @@ def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
     if request.device != "cpu":
         # PETSc gives every CUDA vector that spans several ranks a pinned copy on the host.
         basis = (request.basis_memory == "device") * basis_size(size.dimension, request)
-        return Memory(small + matrix + (held.ranks > 1) * (minres + basis * held.vector), minres)
+        pinned = (held.ranks > 1) * (minres + basis * held.vector)
+        pairs = bool(basis) * (request.nev + GUARD_LEVELS) * held.vector  # they come to the host
+        device = GPU_SCRATCH_BYTES + minres + size.device_bytes / held.ranks
+        return Memory(small + matrix + pinned + pairs, device + pairs)
     return Memory(small + matrix + minres + (held.ranks == 1) * _FUSED_VECTORS * held.vector, 0.0)
 
 

@@ -1,0 +1,53 @@
+"""Every kernel compiles for real GPUs, with the compiler that CuPy uses. That needs no driver."""
+
+import re
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from strategies import disordered, with_random_bonds
+
+from slepc_mbl import Model
+from slepc_mbl.kernels.cuda.matrices import source_of
+from slepc_mbl.operators.spins import operator_of
+
+SINGLE, DOUBLE = np.dtype("f4"), np.dtype("f8")
+MODELS = {
+    "chain": lambda: disordered(24),
+    "stored": lambda: with_random_bonds(8)[0],
+    "flips": lambda: Model(8, [("x", [site], 1.0) for site in range(8)]),
+}
+
+
+def assert_compiles_without_spills(source, architecture):
+    nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
+    pytest.importorskip("cuda.pathfinder").load_nvidia_dynamic_lib("nvrtc")
+    program = nvrtc.createProgram(source, "kernel.cu", (), ())
+    options = ["--std=c++17", "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    try:
+        nvrtc.compileProgram(program, options)
+    finally:
+        print(log := nvrtc.getProgramLog(program))
+    assert "warning" not in log and len(nvrtc.getCUBIN(program)) > 1000
+    assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
+
+
+@pytest.mark.parametrize("architecture", [pytest.param(70, marks=pytest.mark.slow), 90])
+@pytest.mark.parametrize("kind", MODELS)
+def test_each_step_compiles_for_each_kind_of_matrix(kind, architecture):
+    matrix = operator_of(MODELS[kind](), MPI.COMM_SELF).cuda_matrix()
+    assert matrix.kind == kind
+    variants = [("product", DOUBLE, lanes, {}) for lanes in (2, 4)]
+    variants += [("product", DOUBLE, 1, {"HAS_HALO": 1})]
+    variants += [
+        ("leapfrog", dtype, width, {"HAS_EXTRA": extra})
+        for dtype, width in ((SINGLE, 4), (SINGLE, 8), (DOUBLE, 2), (DOUBLE, 4))
+        for extra in (0, 1)
+    ]
+    for step, dtype, width, constants in variants:
+        source = source_of([kind, step], dtype, width, **matrix.constants | constants)
+        assert_compiles_without_spills(source, architecture)
+
+
+def test_the_random_numbers_compile():
+    assert_compiles_without_spills(source_of(["normal"], DOUBLE, 1), 90)
