@@ -145,7 +145,7 @@ def test_running_out_of_memory_is_clear_and_keeps_the_finished_samples(ranks):
 def test_running_out_of_memory_keeps_the_checkpoint_for_the_cpu(tmp_path):
     options = "-mbl_L 16 -mbl_output a.h5 -mbl_checkpoint_minutes 0.002"
     with started(arguments(options)) as job:
-        wait_for(lambda: list(tmp_path.rglob("*.json")))
+        wait_for(lambda: list(tmp_path.rglob("*.state")))
         kill(job)
     assert "ran out of memory" in run(options, 1, 1, STAND_IN_BYTES="1e7", STAND_IN_BOAST="1e10")
     assert "goes on from its checkpoint" in run(f"{options} -mbl_device cpu")

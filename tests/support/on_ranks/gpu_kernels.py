@@ -72,7 +72,9 @@ def products():
 
 def leapfrogs():
     chains = disordered(12), disordered(9, sz=-1.5), disordered(11, boundary="open", delta=0.3)
-    for chain in (*chains, *(with_random_bonds(9, bipartite=each)[0] for each in (True, False))):
+    bonds = [(site, site + 1, 0.5 + site / 9, 1.0) for site in range(8)] + [(0, 3, 0.4, 0.2)]
+    bipartite = disordered(9, couplings=bonds)
+    for chain in (*chains, bipartite, with_random_bonds(9, extra=5)[0]):
         for dtype, share, relaxed in (("f4", 0, True), ("f8", 0.2, False), ("f8", 0.2, True)):
             check_steps(chain, dtype, share, 0.9, WORLD, relaxed, GPU)
 
