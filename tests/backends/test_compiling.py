@@ -32,7 +32,7 @@ def assert_compiles_without_spills(source, architecture):
     assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
 
 
-@pytest.mark.parametrize("architecture", [pytest.param(70, marks=pytest.mark.slow), 90])
+@pytest.mark.parametrize("architecture", [pytest.param(75, marks=pytest.mark.slow), 90])
 @pytest.mark.parametrize("kind", MODELS)
 def test_each_step_compiles_for_each_kind_of_matrix(kind, architecture):
     matrix = operator_of(MODELS[kind](), MPI.COMM_SELF).cuda_matrix()

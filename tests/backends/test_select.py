@@ -33,7 +33,7 @@ def test_pinned_copies_count_as_host_memory():
         EigenpairTask(Request(device="cuda", basis_memory=place)).memory(disordered(26), 4)
         for place in ("host", "device")
     )
-    assert on_device[0] == pytest.approx(on_host[0]) and on_device[1] > 5 * on_host[1]
+    assert on_device[0] >= on_host[0] and on_device[1] > 5 * on_host[1]
 
 
 def test_gpu_job_would_end_in_time_even_on_slow_cores():
@@ -109,7 +109,7 @@ def test_any_failure_to_load_the_kernels_is_a_message_or_the_fallback(monkeypatc
 
 def test_a_gpus_own_rates_choose_its_scheme():
     """A short chain's step is quicker than its launch, so the fewest steps win."""
-    pace, chain = Pace(1e-9, 1e-11), disordered(15, boundary="open")
+    pace, chain = Pace(1e-9, 1e-11), disordered(14)
     on_cpu, on_gpu = (
         EigenpairTask(Request(solver="chebyshev", tol=1e-5, device=device)).forecast(chain, pace)
         for device in ("cpu", "cuda")

@@ -73,7 +73,7 @@ def products():
 def leapfrogs():
     chains = disordered(12), disordered(9, sz=-1.5), disordered(11, boundary="open", delta=0.3)
     bonds = [(site, site + 1, 0.5 + site / 9, 1.0) for site in range(8)] + [(0, 3, 0.4, 0.2)]
-    bipartite = disordered(9, couplings=bonds)
+    bipartite = disordered(9, sz=-0.5, couplings=bonds)  # either side then gives the same halves
     for chain in (*chains, bipartite, with_random_bonds(9, extra=5)[0]):
         for dtype, share, relaxed in (("f4", 0, True), ("f8", 0.2, False), ("f8", 0.2, True)):
             check_steps(chain, dtype, share, 0.9, WORLD, relaxed, GPU)
