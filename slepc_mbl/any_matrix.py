@@ -149,7 +149,8 @@ def eigsh(
     comm = as_mpi(A.getComm() if isinstance(A, PETSc.Mat) and A.handle else MPI.COMM_SELF)
     options, gpu = all_options(), None
     if type(A).__module__.startswith("cupy"):
-        A, gpu, device = A.get(), A.data.device, device or "cuda"
+        entries = A if hasattr(A, "device") else A.data
+        A, gpu, device = A.get(), entries.device, device or "cuda"
     options |= {} if device is None else {"mbl_device": str(device)}
 
     def prepare() -> tuple[tuple[Any, list[Any]], dict[str, object]]:

@@ -16,7 +16,7 @@ from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.filter import BandFilter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import products, rayleigh_ritz, residual_norms
+from slepc_mbl.solvers.ritz import products, rayleigh_ritz, residual_norms, split_at_gaps
 
 _AIM, _ENOUGH = 0.7, 0.9  # of the goal
 _GROWTH = 4  # of the degree; rounding noise lies nearer the window than the step's error
@@ -30,7 +30,7 @@ def smoothing_degree(slope: float, hopping_variance: float, reduction: float) ->
 def smooth(
     problem: Problem, pairs: Eigenpairs, goal: float, slope: float, most: float
 ) -> Eigenpairs:
-    """Filters the rough pairs in place, up to the degree `most`, and projects all again."""
+    """Filters the rough pairs in place, up to the degree `most`, and projects those near them again."""
     rough = np.argsort(-pairs.residuals)[: np.count_nonzero(pairs.residuals > _ENOUGH * goal)]
     vectors, blocks = pairs.vectors, problem.blocks_for(pairs.vectors)
     high, low = problem.spectrum.angle(pairs.energies[[0, -1]])
@@ -46,7 +46,11 @@ def smooth(
             if degree >= most:
                 break
             degree *= _GROWTH
-    return rayleigh_ritz(problem, vectors)._replace(known_reach=pairs.known_reach)
+    energies, residuals = pairs.energies.copy(), pairs.residuals.copy()
+    for group in split_at_gaps(energies, pairs.residuals.max()):
+        if residuals[group].max() > _ENOUGH * goal:
+            energies[group], residuals[group], *_ = rayleigh_ritz(problem, vectors[group])
+    return pairs._replace(energies=energies, residuals=residuals)
 
 
 def _smooth_all(problem: Problem, pairs: Eigenpairs, goal: float) -> Eigenpairs:

@@ -15,6 +15,7 @@ from slepc_mbl.solvers.problem import Eigenpairs, Problem
 _DEPENDENT = 1e-6  # of the largest squared norm
 _CACHED_ENTRIES = 1 << 17
 _MIXES = 8
+_FEWEST = 48  # vectors that take a step together; BLAS is slow for fewer
 
 
 def products(
@@ -75,6 +76,19 @@ def rayleigh_ritz(problem: Problem, vectors: Array) -> Eigenpairs:
     combine_in_place(vectors, 0, coefficients)
     vectors = vectors[: len(energies)]
     return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
+
+
+def split_at_gaps(ascending: np.ndarray, least: float) -> list[slice]:
+    """Parts of a few dozen values each, which end at the widest gaps, and at none under `least`."""
+    gaps = np.diff(ascending, prepend=0.0)
+
+    def split(first: int, stop: int) -> list[slice]:
+        cut = max(range(first + _FEWEST, stop - _FEWEST + 1), key=gaps.item, default=None)
+        if cut is None or gaps[cut] < least:
+            return [slice(first, stop)]
+        return split(first, cut) + split(cut, stop)
+
+    return split(0, len(ascending))
 
 
 def distances(problem: Problem, pairs: Eigenpairs) -> np.ndarray:

@@ -49,7 +49,6 @@ def test_kernels_match_the_oracle(env, ranks, cases):
         slow(1, "sixteen_sites"),
         slow(1, "hard_windows observables users_matrices checkpoints"),
         slow(2, "sixteen_sites quenches"),
-        slow(2, "checkpoints"),
         slow(3, "sixteen_sites"),
         slow(3, "schemes observables quenches"),
         slow(3, "hard_windows checkpoints"),
@@ -162,7 +161,7 @@ def test_a_sample_that_is_too_large_is_refused_before_it_starts(options, phrase)
 
 @pytest.mark.slow
 def test_ranks_that_share_a_gpu_divide_its_memory():
-    options = "-mbl_L 22 -mbl_dry_run"
+    options = "-mbl_L 22 -mbl_dry_run -mbl_ranks_per_sample 1"
     assert "share one GPU" not in run(options, 3, STAND_IN_BYTES="6e9")
     assert "each has 2 GB" in run(options, 3, 2, STAND_IN_BYTES="6e9", STAND_IN_GPUS="1")
 

@@ -10,26 +10,16 @@ import numpy as np
 
 from slepc_mbl.arrays import Array, beside, column_chunks
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
-from slepc_mbl.solvers.ritz import rayleigh_ritz
+from slepc_mbl.solvers.ritz import rayleigh_ritz, split_at_gaps
 
-_FEWEST = 48  # vectors in a group; BLAS is slow for fewer
 _MIXING = 1e-4  # at worst; residuals are far from parallel, so it is far less
 _NEGLIGIBLE = 0.1  # of the goal, for what rounding leaves between two groups
 _CACHED_ENTRIES = 1 << 17
 
 
 def separate_groups(squares: np.ndarray, goal: float, rounding: float) -> list[slice]:
-    """They end at the widest gaps between the ascending `squares`."""
-    gaps = np.diff(squares, prepend=0.0)
     least = goal**2 / _MIXING + squares.max(initial=0.0) * rounding / (_NEGLIGIBLE * goal)
-
-    def split(first: int, stop: int) -> list[slice]:
-        cut = max(range(first + _FEWEST, stop - _FEWEST + 1), key=gaps.item, default=None)
-        if cut is None or gaps[cut] < least:
-            return [slice(first, stop)]
-        return split(first, cut) + split(cut, stop)
-
-    return split(0, len(squares))
+    return split_at_gaps(squares, least)
 
 
 def merged(vectors: Array, groups: list[slice], parts: list[Eigenpairs]) -> Eigenpairs:

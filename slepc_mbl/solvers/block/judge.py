@@ -17,7 +17,7 @@ from slepc_mbl.solvers.ritz import distances, kept, last_place, level_errors, ne
 from slepc_mbl.solvers.sizing import GUARD_LEVELS
 
 # Each pair of numbers is a threshold for exact snapshots, and its least multiple of their noise.
-_SATURATED = 5e-8, 50  # novelty at which the snapshots have all but stopped adding levels
+_SATURATED = 5e-8, 25  # novelty at which the snapshots have all but stopped adding levels
 _EXHAUSTED = 1e-6, 300  # novelty of a round's first ones, below which no level is still unseen
 _SPENT = 1e-10, 300  # and below which they no longer even clean the levels that were seen faintly
 _TRUSTED_GAIN = 1e-3, 1e4  # a level that passes the filter less well than this could go unseen
@@ -26,6 +26,7 @@ _RESOLUTION = 2e-5, 100  # of the band's half-width: closer levels may not be to
 _LOOSE_GUARD_LEVELS = 10  # they keep unknown levels away from pairs with large residuals
 _ROUND_PROGRESS = 2.0  # the least fall in the residual that is worth another round
 _FAINT = 1e-3  # of the half-width: a smaller residual is noise, not a mix of unresolved levels
+_OF_CLEARANCE = 2.5e-4  # S, z and ⟨Sz⟩ may be off by a tenth of a residual over the clearance
 _UNSEEN_SPREAD = 10  # a few random mixes of a cluster's levels understate its width
 _CLEAR_GAP = 10  # times the levels' errors, which also bounds the mixing of their vectors
 
@@ -111,6 +112,16 @@ class Judge:
         before, self._roughest = self._roughest, found.residuals[places].max()
         self.stalled = self._roughest > before / self._recurrence.progress or self._overgrown
         return kept(found, places)._replace(known_reach=known.max(initial=0.0))
+
+    @property
+    def is_settled(self) -> bool:
+        """While the residuals fall, they come from levels at the band's rim.
+
+        Those lie only a small *clearance* beyond the window, so even a residual that meets the
+        goal is then a large admixture. Refining would hide it, and only more snapshots remove it.
+        """
+        clearance = self._band.half_width - self._band.reach
+        return self.stalled or self._roughest <= _OF_CLEARANCE * clearance
 
     def weigh(self, pairs: Eigenpairs) -> Verdict:
         """They are the selected ones, refined."""

@@ -30,6 +30,8 @@ def _search(problem: Problem, attempt: Attempt) -> Eigenpairs | None:
             continue
         nearest = basis.nearest(judge.candidates)  # 4. Take the pairs out of that span.
         pairs = judge.select(rayleigh_ritz_in_groups(problem, *nearest, judge.goal))
+        if not judge.is_settled:
+            continue
         pairs = attempt.recurrence.refined(pairs, judge.goal, judge.stalled)
         if judge.weigh(pairs) is Verdict.DONE:
             return pairs._replace(scheme=attempt.scheme.name)

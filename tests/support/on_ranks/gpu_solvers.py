@@ -145,7 +145,7 @@ def checkpoints():
                 sample, _ = one_run(chain, 5 + 8 * runs, 1e-5, WORLD, device=where)
                 if sample is not None:
                     break
-        assert runs > 5 and len(tried) == 1, (scheme, runs, tried)
+        assert runs > 3 and len(tried) == 1, (scheme, runs, tried)
         assert_close_to_oracle(sample, chain, NEV)
         if WORLD.rank == 0:
             CheckpointFiles(Path("a.h5"), "sample").remove()

@@ -103,9 +103,13 @@ class ndarray:
 
     @property
     def data(self):
+        return SimpleNamespace(ptr=self.values.ctypes.data)
+
+    @property
+    def device(self):
         from cupy.cuda import Device
 
-        return SimpleNamespace(ptr=self.values.ctypes.data, device=Device(0))
+        return Device(0)
 
 
 for name in ("T", "dtype", "imag", "real", "shape", "size"):
