@@ -1,4 +1,4 @@
-"""Mid-spectrum eigenpairs of the random-field Heisenberg chain, with PETSc and SLEPc.
+"""Mid-spectrum eigenpairs and quenches of disordered spin chains and circuits.
 
 Importing this package starts neither PETSc nor MPI; the names that need them load on first use.
 """
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from slepc_mbl.api import evolve, hamiltonian, solve
     from slepc_mbl.errors import ConvergenceError
     from slepc_mbl.model.chain import Chain
+    from slepc_mbl.model.circuit import Circuit
     from slepc_mbl.model.terms import Model
     from slepc_mbl.plugin.rownorm import RowNormPC
     from slepc_mbl.storage.reader import load
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Chain",
+    "Circuit",
     "ConvergenceError",
     "Model",
     "RowNormPC",
@@ -34,6 +36,7 @@ __all__ = [
 
 _HOMES = {
     "Chain": "model.chain",
+    "Circuit": "model.circuit",
     "ConvergenceError": "errors",
     "Model": "model.terms",
     "RowNormPC": "plugin.rownorm",

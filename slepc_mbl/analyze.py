@@ -15,11 +15,12 @@ from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.curves import families
 from slepc_mbl.analysis.decay import fit_decay
 from slepc_mbl.analysis.figures import write_figures, write_quench_figures
-from slepc_mbl.analysis.files import write_csv_files, write_quench_files
+from slepc_mbl.analysis.files import Folder, write_csv_files, write_quench_files
 from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.analysis.fitting import Window
 from slepc_mbl.analysis.progress import Track, tracking
 from slepc_mbl.analysis.table import read_ensembles
+from slepc_mbl.campaign import EIGENPAIRS, LEVELS, QUENCH
 from slepc_mbl.errors import InputError, lost_output
 from slepc_mbl.machine.process import print_any_text
 
@@ -27,10 +28,9 @@ Say = Callable[..., None]
 
 
 @contextmanager
-def _writing(folder: Path) -> Iterator[None]:
+def _writing(folder: Path) -> Iterator[Folder]:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        yield
+        yield Folder(folder)
     except OSError as error:
         raise InputError(f"{folder} can't be written: {error.strerror}. Change --out.") from None
 
@@ -44,19 +44,24 @@ def _of_eigenpairs(
         say("", *summary.crossing_lines(found), "", *summary.collapse_lines(found))
     if not findings:
         say("", "No figures: they need values of h. Label given fields with -mbl_h.")
-    with _writing(folder):
-        write_csv_files(folder, ensembles, findings)
-        write_figures(folder, findings, track)
+    if lines := summary.thouless_lines(ensembles):
+        say(*lines)
+    with _writing(folder) as ours:
+        write_csv_files(ours, ensembles, findings)
+        write_figures(ours, findings, track)
 
 
 def _of_quenches(
-    ensembles: list[Ensemble], folder: Path, window: Window, say: Say, track: Track
+    ensembles: list[Ensemble], folder: Path, window: Window, _plain: bool, say: Say, track: Track
 ) -> None:
     decays = [fit_decay(each, window) for each in track("Fitting point", ensembles) if each.samples]
     say("", *summary.decay_lines(decays))
-    with _writing(folder):
-        write_quench_files(folder, decays)
-        write_quench_figures(folder, decays, track)
+    with _writing(folder) as ours:
+        write_quench_files(ours, decays)
+        write_quench_figures(ours, decays, track)
+
+
+_REPORTS = {EIGENPAIRS: _of_eigenpairs, LEVELS: _of_eigenpairs, QUENCH: _of_quenches}
 
 
 def _analyze(paths: Sequence[str], folder: Path, window: Window, plain: bool, track: Track) -> None:
@@ -73,10 +78,8 @@ def _analyze(paths: Sequence[str], folder: Path, window: Window, plain: bool, tr
     say(*summary.summary_lines(ensembles, plain), *failures, *notes)
     if not any(ensemble.samples for ensemble in ensembles):
         raise InputError("No sample has finished: there is nothing to average. Resume the run.")
-    if ensembles[0].point.is_quench:
-        _of_quenches(ensembles, folder, window, say, track)
-    else:
-        _of_eigenpairs(ensembles, folder, window, plain, say, track)
+    assert ensembles[0].physics is not None
+    _REPORTS[ensembles[0].physics.task](ensembles, folder, window, plain, say, track)
     say("", f"Written to {folder}{os.sep}")
     if lost:
         raise lost[0]
@@ -96,7 +99,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         type=float,
         metavar=("LOW", "HIGH"),
         help="the widest range of h for the fits, which by default lie around each crossing; for "
-        "quenches, the range of t for the power law, which by default is the last decade",
+        "quenches, the range of t for the power law, which by default is the last "
+        "decade of the decay",
     )
     parser.add_argument(
         "--plain", action="store_true", help="print, plot and fit plain means, not controlled ones"

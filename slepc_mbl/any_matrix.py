@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy import sparse
 
 from slepc_mbl.arrays import to_host
 from slepc_mbl.backends.select import select_backend, survey
@@ -22,16 +21,15 @@ from slepc_mbl.machine.memory import Machine
 from slepc_mbl.machine.process import one_blas_thread
 from slepc_mbl.machine.ranks import agreed
 from slepc_mbl.operators.base import OperatorSize
-from slepc_mbl.operators.user_matrix import as_matrix, is_complex, scaled_operator, size_of_matrix
+from slepc_mbl.operators.user_matrix import as_matrix, scaled_operator, size_of_matrix
 from slepc_mbl.options.table import parse_option
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.plugin.library import all_options, as_mpi
-from slepc_mbl.request import BLOCK, DEFAULT_TOL, Request
+from slepc_mbl.request import BLOCK, DEFAULT_TOL, REACHABLE, Request
 from slepc_mbl.solvers import planning
 from slepc_mbl.solvers.dispatch import find_eigenpairs
 from slepc_mbl.solvers.problem import Problem
 
-_REACHABLE = 2e-13  # the least residual that rounding allows, over the bound on the norm
 _HEEDED = ("mbl_device", "mbl_basis_memory", "mbl_cpu_fallback")
 _BEATEN = {"eps_nev": "k", "eps_target": "sigma", "mbl_epsilon": "sigma", "eps_tol": "tol"}
 
@@ -59,19 +57,6 @@ def _refuse_other_levels(sigma: float | None, which: str | None, M: Any) -> None
             "write sigma=-1e300 for the lowest levels, sigma=1e300 for the highest, or sigma=0 for "
             "the smallest in size."
         )
-
-
-def _complex_pairs(matrix: Any, embedded: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Levels, vectors and residuals, from real vectors that hold each of those twice."""
-    vectors = embedded[::2] + 1j * embedded[1::2]
-    weights, directions = np.linalg.eigh(vectors.conj().T @ vectors)
-    strong = weights > 0.5  # they come as 1 ± c, so at least half are
-    vectors = vectors @ (directions[:, strong] / np.sqrt(weights[strong]))
-    doubles = sparse.csr_matrix(matrix, dtype=complex)
-    products = (doubles @ vectors + doubles.conj().T @ vectors) / 2
-    energies, rotation = np.linalg.eigh(vectors.conj().T @ products)
-    vectors = vectors @ rotation
-    return energies, vectors, np.linalg.norm(products @ rotation - vectors * energies, axis=0)
 
 
 def _require_determined(energies: np.ndarray, error: float, tol: float, entry: float) -> None:
@@ -145,6 +130,11 @@ def eigsh(
         ValueError: For a matrix that is not square, not Hermitian, not finite or too large, and
             for other bad input.
         ConvergenceError: In place of pairs that fail their checks, or that rounding swamps.
+
+    Example:
+        >>> path = np.eye(3, k=1) + np.eye(3, k=-1)
+        >>> eigsh(path, k=1, sigma=1.0)[0].round(6).tolist()
+        [1.414214]
     """
     comm = as_mpi(A.getComm() if isinstance(A, PETSc.Mat) and A.handle else MPI.COMM_SELF)
     options, gpu = all_options(), None
@@ -164,10 +154,7 @@ def eigsh(
         for name, argument in _BEATEN.items()
         if name in options
     ]
-    copies = 1 + is_complex(matrix)  # of each row and level, in the real matrix that we solve
-    request = Request(
-        nev=copies * int(k), solver=BLOCK, device=device_name, basis_memory=basis_memory
-    )
+    request = Request(nev=int(k), solver=BLOCK, device=device_name, basis_memory=basis_memory)
     backend = select_backend(request, fallback, comm, notices.append, gpu and gpu.id)
     request = replace(request, device=backend.name, bounds_may_be_rough=True)
     size = size_of_matrix(matrix)
@@ -177,28 +164,21 @@ def eigsh(
         operator, unit, offset = scaled_operator(matrix, comm)
         bound = max(operator.norm_bound, 1.0)
         target = None if sigma is None else min(max((float(sigma) - offset) / unit, -bound), bound)
-        goal = max(min(tol, tol / unit, 0.1) / copies, _REACHABLE * bound)
+        goal = max(min(tol, tol / unit, 0.1), REACHABLE * bound)
         try:
             with Problem(
                 operator, replace(request, target=target, tol=goal), backend, Meter()
             ) as problem:
                 method, pairs = find_eigenpairs(problem)
-                energies, vectors = unit * pairs.energies + offset, pairs.vectors
-                stays = gpu is not None and copies == 1
-                vectors = (vectors if stays else to_host(vectors)).T.copy(order="F")
+                energies = unit * pairs.energies + offset
+                vectors = (pairs.vectors if gpu else to_host(pairs.vectors)).T.copy(order="F")
         except ConvergenceError as error:
             cause = str(error).rpartition(". ")[0].replace("-eps_tol", "the goal of")
             raise ConvergenceError(
                 f"{cause}, on the matrix divided by {unit:g}. Raise tol or move sigma."
             ) from error
 
-    residuals = unit * pairs.residuals
-    if copies == 2:
-        energies, vectors, residuals = _complex_pairs(matrix, vectors)
-        distances = np.abs(energies - (unit * problem.sigma + offset))
-        nearest = np.sort(np.argsort(distances, kind="stable")[: int(k)])
-        energies, vectors, residuals = energies[nearest], vectors[:, nearest], residuals[nearest]
-    worst = np.hypot(residuals, np.spacing(energies)).max()
+    worst = np.hypot(unit * pairs.residuals, np.spacing(energies)).max()
     if method != "diagonal":
         hops = np.abs(operator.values)[operator.structure.pattern.codes]
         entry = unit * operator.layout.largest(

@@ -74,6 +74,26 @@ def beside(other: Array, array: Array) -> Array:
     return to_host(array) if on_host(other) else module_of(other).asarray(array)
 
 
+def as_lanes(vectors: Array) -> Array:
+    """Real vectors: those given, or the real and then the imaginary part of each."""
+    if vectors.dtype.kind != "c":
+        return vectors
+    parts = module_of(vectors).stack((vectors.real, vectors.imag), axis=1)
+    return parts.reshape(2 * len(vectors), vectors.shape[1])
+
+
+def from_lanes(lanes: Array, dtype: Any) -> Array:
+    """The inverse of `as_lanes`, for vectors of that type."""
+    return lanes[::2] + 1j * lanes[1::2] if np.dtype(dtype).kind == "c" else lanes
+
+
+def real_times(large: Array, other: Array) -> Array:
+    """large @ other. NumPy would make a complex copy of a real matrix beside a complex one."""
+    if large.dtype.kind == "c" or other.dtype.kind != "c":
+        return large @ other
+    return large @ other.real.copy() + 1j * (large @ other.imag.copy())
+
+
 def chunk_entries(array: Array, in_cache: int) -> int:
     """How many entries to work on at a time: what a CPU's cache holds, or what fills a GPU."""
     return in_cache if on_host(array) else GPU_CHUNK
@@ -81,7 +101,7 @@ def chunk_entries(array: Array, in_cache: int) -> int:
 
 def column_chunks(vectors: Array, in_cache: int) -> Iterator[Array]:
     """Views of a few entries of every vector, for work in place with little scratch memory."""
-    rows = max(1, chunk_entries(vectors, in_cache) // max(1, len(vectors)))
+    rows = max(1, chunk_entries(vectors, in_cache) // len(vectors)) if len(vectors) else GPU_CHUNK
     return (vectors[:, first : first + rows] for first in range(0, vectors.shape[1], rows))
 
 

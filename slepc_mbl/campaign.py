@@ -6,24 +6,29 @@ import json
 import math
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.model import gates, paulis
 from slepc_mbl.model.basis import PARITIES, Basis, Conserved, sector_of
 from slepc_mbl.model.bonds import Bonds, as_table, chain_bonds, merged
 from slepc_mbl.model.built_in import XXZ
 from slepc_mbl.model.chain import Chain
+from slepc_mbl.model.circuit import Circuit, System, in_sector
 from slepc_mbl.model.disorder import draw_bond_factors, draw_fields, generator_for
 from slepc_mbl.model.functions import call_model
-from slepc_mbl.model.initial import RANDOM, product_state
-from slepc_mbl.model.paulis import Term, fingerprint
-from slepc_mbl.model.terms import Model, Spins
+from slepc_mbl.model.initial import NAMED_STATES, RANDOM, is_spelled_out, product_state
+from slepc_mbl.model.sectors import ALL_STATES
+from slepc_mbl.model.terms import Model
+from slepc_mbl.request import Forms, forms_at
 
 GIVEN_FIELDS = "given"
-LOWEST_SECTOR, ALL_STATES = "lowest", "all"
+LOWEST_SECTOR = "lowest"
+EIGENPAIRS, LEVELS, QUENCH = "eigenpairs", "levels", "quench"  # the tasks
 _ROUNDING = 1e-12  # by which a function's terms may differ between two CPUs
+_PROBE_ROUNDING = 1e-9
 
 
 @lru_cache
@@ -38,7 +43,7 @@ class Physics(NamedTuple):
 
     boundary: str
     delta: float
-    sector: str  # LOWEST_SECTOR, or the value of Sz; a parity; or ALL_STATES
+    sector: str  # LOWEST_SECTOR, or the value of Sz; a parity; ALL_STATES; or a state in it
     disorder: str  # a distribution, or GIVEN_FIELDS
     seed: int
     nev: int
@@ -53,6 +58,13 @@ class Physics(NamedTuple):
     term_bytes: int = 0  # the room for one sample's terms
     times: str = ""  # of a quench, as JSON
     initial: str = ""
+    task: str = EIGENPAIRS
+    circuit: bool = False
+    is_complex: bool = False  # no sample is, if this is false; a circuit then has a real form
+    probes: str = "{}"  # JSON: fingerprints of users' functions, by a name and the arguments
+    # A file keeps the rest with its datasets.
+    sectors: tuple[Basis, ...] = ()  # for each length, where a state names them
+    forms: Forms = ()  # of the extras
 
     @property
     def time_list(self) -> list[float]:
@@ -72,15 +84,45 @@ class Physics(NamedTuple):
         """A function may be renamed or moved, and two functions may have one name."""
         return self.model_probe or self.model
 
+    def other_function(self, other: Physics) -> str | None:
+        """The name of one that gives different results in the two; "" for the model's."""
+        if self.model_identity != other.model_identity:
+            return ""
+        ours, theirs = json.loads(self.probes), json.loads(other.probes)
+        for label in sorted(ours.keys() & theirs.keys()):
+            if not math.isclose(ours[label], theirs[label], rel_tol=_PROBE_ROUNDING, abs_tol=1e-12):
+                return label.partition(" ")[0]
+        return None
+
+    def with_lengths_of(self, other: Physics) -> Physics:
+        """With what the other knows of further lengths."""
+        sectors = {basis.L: basis for basis in (*other.sectors, *self.sectors)}
+        forms = {form[:2]: form for form in (*other.forms, *self.forms)}
+        return self._replace(
+            probes=json.dumps(json.loads(other.probes) | json.loads(self.probes)),
+            sectors=tuple(sectors[L] for L in sorted(sectors)),
+            forms=tuple(sorted(forms.values())),
+        )
+
+    @property
+    def is_named_by_a_state(self) -> bool:
+        return self.sector in NAMED_STATES or is_spelled_out(self.sector)
+
     @property
     def conserved(self) -> Conserved:
+        """What its sectors rely on."""
         if self.sector in PARITIES:
             return Conserved.PARITY
-        return Conserved.NOTHING if self.sector == ALL_STATES else Conserved.SZ
+        free = self.sector == ALL_STATES or self.is_named_by_a_state
+        return Conserved.NOTHING if free else Conserved.SZ
 
     @property
     def sz(self) -> float | None:
-        return None if self.sector in (LOWEST_SECTOR, ALL_STATES, *PARITIES) else float(self.sector)
+        is_number = self.conserved == Conserved.SZ and self.sector != LOWEST_SECTOR
+        return float(self.sector) if is_number else None
+
+    def forms_at(self, L: int) -> dict[str, tuple[tuple[int, ...], str]]:
+        return forms_at(self.forms, L)
 
     @property
     def extras(self) -> list[str]:
@@ -93,16 +135,24 @@ class Physics(NamedTuple):
         return _couplings(L, self.bonds, self.boundary, self.delta, self.j2, self.delta2)
 
     def basis(self, L: int) -> Basis:
+        if own := [basis for basis in self.sectors if basis.L == L]:
+            return own[0]
         parity = self.sector if self.sector in PARITIES else None
         basis = sector_of(L, self.conserved, self.sz, parity)
         return (
             basis if self.initial in ("", RANDOM) else basis.holding(product_state(self.initial, L))
         )
 
-    def draw(self, L: int, h: float | None, index: int) -> Model:
+    def draw(self, L: int, h: float | None, index: int) -> Model | Circuit:
         """From the model's function, in the sector that this sample's own terms give."""
         assert h is not None
         return call_model(self.model, L, h, generator_for(self.seed, L, h, index), self._asdict())
+
+    def fingerprint(self, terms: list[Any]) -> float:
+        return (gates.fingerprint if self.circuit else paulis.fingerprint)(terms)
+
+    def are_alike(self, terms: list[Any], others: list[Any]) -> bool:
+        return math.isclose(self.fingerprint(terms), self.fingerprint(others), rel_tol=_ROUNDING)
 
 
 class Point(NamedTuple):
@@ -112,10 +162,6 @@ class Point(NamedTuple):
     h: float | None  # None for given fields without a label
     epsilon: float | None
     target: float | str | None = None  # an energy, or "mean"
-
-    @property
-    def is_quench(self) -> bool:
-        return self.epsilon is None and self.target is None
 
     def __str__(self) -> str:
         return ",".join(
@@ -132,15 +178,15 @@ class Campaign:
     # Of the first samples' terms, as the function gave them before the run.
     fingerprints: dict[Point, np.ndarray] = field(default_factory=dict)
 
-    def expects(self, point: Point, index: int, terms: list[Term]) -> bool:
+    def expects(self, point: Point, index: int, terms: list[Any]) -> bool:
         known = self.fingerprints.get(point, ())
         return index >= len(known) or math.isclose(
-            fingerprint(terms), known[index], rel_tol=_ROUNDING
+            self.physics.fingerprint(terms), known[index], rel_tol=_ROUNDING
         )
 
-    def model(self, point: Point, index: int) -> Spins:
+    def model(self, point: Point, index: int) -> System:
         if not self.physics.has_terms:
-            return self._chain(point, index)
+            return in_sector(self.chain(point, index), self.physics.basis(point.L))
         model = self.physics.draw(point.L, point.h, index)
         if not self.expects(point, index, model.terms):
             raise InputError(
@@ -149,18 +195,17 @@ class Campaign:
             )
         return model.within(self.physics.basis(point.L))
 
-    def _chain(self, point: Point, index: int) -> Chain:
+    def chain(self, point: Point, index: int) -> Chain:
         physics = self.physics
-        sz = physics.basis(point.L).labels["sz"]
         if self.given_fields is not None:
             fields = self.given_fields[index]
         else:
             assert point.h is not None
             fields = draw_fields(physics.seed, point.L, point.h, physics.disorder, index)
         if not (physics.j2 or physics.bonds or physics.bond_disorder):
-            return Chain(fields, physics.boundary, physics.delta, sz)
+            return Chain(fields, physics.boundary, physics.delta)
         couplings = as_table(physics.couplings(point.L))
         couplings[:, 2:] *= draw_bond_factors(
             physics.seed, point.L, point.h, physics.bond_disorder, index, len(couplings)
         )[:, None]
-        return Chain(fields, physics.boundary, physics.delta, sz, couplings)
+        return Chain(fields, physics.boundary, physics.delta, couplings=couplings)

@@ -9,8 +9,21 @@ class InputError(ValueError):
     """A request that can't be run as given."""
 
 
+class ObservableError(InputError):
+    """A user's function that has failed on some states. Raised on all their ranks."""
+
+
 class ConvergenceError(RuntimeError):
-    """A sample whose eigenpairs were not found, or failed their checks. Raised on all its ranks."""
+    """A sample's results were not found, or failed their checks. All its ranks raise this.
+
+    Example:
+        >>> from slepc_mbl import Chain, solve
+        >>> try:
+        ...     solve(Chain([5e6, -1e6, 2e6, 3e6]), nev=2, tol=1e-15)
+        ... except ConvergenceError as error:
+        ...     print("raise -eps_tol" in str(error))
+        True
+    """
 
 
 class DeviceMemoryError(MemoryError):
@@ -78,3 +91,4 @@ class StopRequest:
 
     patient: bool = False  # samples are long now, so SIGTERM only asks for the stop
     asked: bool = False
+    error: str = ""  # that asked for it, unless a signal did

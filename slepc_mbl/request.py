@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-SHIFT_INVERT, BLOCK = "sinvert", "chebyshev"  # as users name them
+AUTO, SHIFT_INVERT, BLOCK = "auto", "sinvert", "chebyshev"  # as users name them
 DEFAULT_TOL = 1e-9
+REACHABLE = 2e-13  # the least residual that rounding surely allows, over a bound on the norm
+ALL_LEVELS = 2**62  # as a number of pairs
 MEAN = "mean"  # as a target: Tr H / n
+Forms = tuple[tuple[int, str, tuple[int, ...], str], ...]  # L, a name, its shape and its type
+
+
+def forms_at(forms: Forms, L: int) -> dict[str, tuple[tuple[int, ...], str]]:
+    return {name: (shape, dtype) for length, name, shape, dtype in forms if length == L}
 
 
 class Traits(NamedTuple):
@@ -52,7 +60,11 @@ class Request:
     device: str = "cpu"
     basis_memory: str = "device"
     factorizes: bool = False  # the user's preconditioner is a direct solver
-    observables: tuple[str, ...] = ()
+    observables: tuple[str | Callable[..., Any], ...] = ()  # names, file.py:function or functions
+    forms: Forms = ()  # of users' observables, once they have been rehearsed
+    reads_vectors: bool = False  # one of those does
+    levels_only: bool = False
+    tol_unit: float = 1.0  # the user's tolerance over `tol`, where the solver has its own unit
     bounds_may_be_rough: bool = False  # since the edges of the spectrum are no part of the result
     returns_vectors: bool = False  # whole, on every rank
     needs_small_amplitudes: bool = False  # so solvers aim at the default tolerance or better
@@ -61,6 +73,13 @@ class Request:
         if self.target is None:
             return at_epsilon
         return mean if self.target == MEAN else float(self.target)
+
+    def forms_at(self, L: int) -> dict[str, tuple[tuple[int, ...], str]]:
+        return forms_at(self.forms, L)
+
+    @property
+    def aim(self) -> float:
+        return min(self.tol, DEFAULT_TOL) if self.needs_small_amplitudes else self.tol
 
     @property
     def traits(self) -> Traits:

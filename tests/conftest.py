@@ -20,7 +20,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 pytest.register_assert_rewrite(
-    "oracle", "launch", "chain_sweep", "numerics", "kernel_cases", "leapfrog_cases"
+    "oracle",
+    "launch",
+    "chain_sweep",
+    "numerics",
+    "kernel_cases",
+    "leapfrog_cases",
+    "own_physics",
+    "circuit_sweep",
 )
 
 

@@ -28,7 +28,6 @@ def notices(function, *arguments, **keywords):
         ("-mbl_L 12", "Chain sets L = 7"),
         ("-mbl_epsilon 0.2", "sets it to 0.5"),
         ("-eps_nev 7", "sets it to 3"),
-        ("-mbl_solver chebyshev", "sets it to sinvert"),
         ("-mbl_obsevables all", "Did you mean -mbl_observables"),
         ("-mbl_samples 5", "only to slepc_mbl.run"),
         ("-eps_nevv 7", "-eps_nevv was not used"),

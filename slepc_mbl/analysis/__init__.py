@@ -1,1 +1,1 @@
-"""Averages, crossings and figures. Memory neither PETSc nor MPI."""
+"""Averages, crossings and figures. It needs neither PETSc nor MPI."""

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from slepc_mbl.analysis.quantities import SCALARS
-from slepc_mbl.campaign import Point
+from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.model.basis import Basis
+from slepc_mbl.model.circuit import System
 
-QUANTITIES = ("r", "S", "z2")  # every ensemble has these, and has them first
+QUANTITIES = ("r", "S", "z2")  # those of eigenpairs that every table has, and has first
 _RESAMPLINGS = 400
-_ROUNDING = 1e-11  # samples that differ by less, relative to their size, are the same sample
+_ROUNDING, _NOISE = 1e-11, 1e-14  # samples that differ by less, relatively or at all, are alike
 
 
 class Estimate(NamedTuple):
@@ -42,13 +43,19 @@ def finite_mean(values: np.ndarray, axis: int) -> np.ndarray:
         return np.where(finite, values, 0).sum(axis=axis) / finite.sum(axis=axis)
 
 
+def means_and_errors(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the finite values, over the first axis."""
+    finite, mean = np.isfinite(values), finite_mean(values, 0)
+    count, offsets = finite.sum(axis=0), np.abs(np.where(finite, values - mean, 0))
+    with np.errstate(all="ignore"):
+        error = np.sqrt((offsets**2).sum(axis=0) / (count * (count - 1)))
+    alike = offsets.max(axis=0, initial=0) <= _ROUNDING * np.abs(mean) + _NOISE
+    return mean, np.where(count > 1, np.where(alike, 0.0, error), math.nan)
+
+
 def estimate_from(values: np.ndarray) -> Estimate:
     """The mean of the finite values, and its standard error."""
-    values = values[np.isfinite(values)]
-    error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
-    if len(values) > 1 and np.ptp(values) <= _ROUNDING * max(np.abs(values).max(), 1e-3):
-        error = 0.0
-    return Estimate(float(values.mean()) if len(values) else math.nan, float(error))
+    return Estimate(*map(float, means_and_errors(values)))
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,11 @@ class Ensemble:
     residual: float = 0.0  # a usual one
     basis: Basis | None = None
     shared_pool: Pool | None = None
-    imbalances: np.ndarray | None = None  # of quenches: (samples, times)
+    curves: dict[str, np.ndarray] = field(default_factory=dict)  # the samples' own, for a fit
+    physics: Physics | None = None
+    model: System | None = None  # its first sample's
+    repeats: int = 0  # samples that were left out, since another file holds them too
+    fitted: dict[str, Estimate] = field(default_factory=dict)
     _resampled: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
@@ -87,6 +98,8 @@ class Ensemble:
 
     def estimate(self, quantity: str) -> Estimate:
         """The mean, and its standard error between samples."""
+        if quantity in self.fitted:
+            return self.fitted[quantity]
         mean, error = estimate_from(self.values(quantity))
         if quantity in SCALARS and SCALARS[quantity].typical_order:
             return Estimate(math.exp(mean), math.exp(mean) * error)

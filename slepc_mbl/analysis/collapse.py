@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -14,12 +16,14 @@ from slepc_mbl.analysis.crossings import MARGINAL, Crossing, cross, find_crossin
 from slepc_mbl.analysis.curves import Curve, Family
 from slepc_mbl.analysis.fitting import (
     OK,
+    UNDETERMINED,
     UNKNOWN,
     Misfit,
     NoFit,
     Window,
     combined,
     estimate_of,
+    is_determined,
     misfit_of,
     whitening,
 )
@@ -40,12 +44,14 @@ class Collapse(NamedTuple):
     status: str = OK
     window: Window = None  # the widest one, to which the misfit belongs
     misfit: Misfit = Misfit()
+    curve: tuple[np.ndarray, np.ndarray] | None = None  # the common one, in that window
 
 
 class _Fit(NamedTuple):
     trials: np.ndarray  # of h_c, and of 1/ν
     window: tuple[float, float]
     misfit: Misfit
+    curve: Callable[[float, float], tuple[np.ndarray, np.ndarray]]  # for an h_c and a ν
 
 
 class _Points:
@@ -65,6 +71,14 @@ class _Points:
         squeezed = np.tanh(x / np.abs(x).max(axis=1, keepdims=True))
         basis = np.linalg.qr(self._white @ chebyshev.chebvander(squeezed, degree))[0]
         return values - (basis @ (values[:, None] @ basis).swapaxes(1, 2))[:, :, 0]
+
+    def curve(self, h_c: float, nu: float, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        x = (self._h - h_c) * self._lengths ** (1 / nu)
+        grid = np.linspace(x.min(), x.max(), 101)
+        at_points, on_grid = (
+            chebyshev.chebvander(np.tanh(each / np.abs(x).max()), degree) for each in (x, grid)
+        )
+        return grid, on_grid @ np.linalg.lstsq(self._white @ at_points, self._trials[0], None)[0]
 
     def fit(self) -> _Fit | None:
         """The polynomial's degree is the one with the least χ² + 2 × its parameters."""
@@ -91,7 +105,8 @@ class _Points:
         # The resamplings move the fit so little that one Gauss–Newton step follows them.
         moved = self._misses(best.x[None], self._trials, degree) - best.fun
         trials = np.clip(best.x - moved @ np.linalg.pinv(best.jac).T, *self._bounds)
-        return _Fit(trials.T, (low, high), misfit_of(best.fun, self._freedom, degree + 3))
+        misfit = misfit_of(best.fun, self._freedom, degree + 3)
+        return _Fit(trials.T, (low, high), misfit, partial(self.curve, degree=degree))
 
 
 def _crossing(quantity: str, curves: list[Curve], window: Window) -> Crossing:
@@ -125,19 +140,22 @@ def _collapse(quantity: str, family: Family, window: Window, drifts: bool) -> Co
         combined(np.array([fit.trials[which] for fit in fits]), np.ones(len(fits)))
         for which in (0, 1)
     )
-    _, widest, misfit = fits[0]
+    _, widest, misfit, curve = fits[0]
+    h_c, nu = (estimate_of(each, misfit.widening) for each in (strengths, 1 / powers))
     doubts = {
         "drifting: the crossings move with L": drifts,
         "poor: the curves differ beyond their errors": misfit.chance <= _POOR,
         f"{MARGINAL}: the curves hardly cross": crossing.status == MARGINAL,
+        f"{UNDETERMINED}: the data hardly fix h_c and nu": not all(map(is_determined, (h_c, nu))),
     }
     return Collapse(
         quantity,
-        estimate_of(strengths, misfit.widening),
-        estimate_of(1 / powers, misfit.widening),
+        h_c,
+        nu,
         "; ".join(doubt for doubt, applies in doubts.items() if applies) or OK,
         widest,
         misfit,
+        curve(h_c.value, nu.value),
     )
 
 
@@ -148,7 +166,7 @@ def find_collapses(
     crossings = find_crossings(family, window) if crossings is None else crossings
     drifting = {c.quantity for c in crossings if abs(c.slope.value) > _DRIFTING * c.slope.error}
     found = []
-    for quantity in COLLAPSING:
+    for quantity in filter(family.holds, COLLAPSING):
         try:
             found.append(_collapse(quantity, family, window, quantity in drifting))
         except NoFit as reason:

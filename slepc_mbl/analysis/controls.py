@@ -111,8 +111,8 @@ def control_variates(
     distances: np.ndarray, distribution: str, h: float, fields: np.ndarray
 ) -> np.ndarray:
     """A row for each sample. Over the disorder they have the mean 0, and about unit covariance."""
-    sites, stretch = _sites(distances), max(1.0, abs(h) / _STRONGEST)
-    h, fields = h / stretch, fields / stretch
+    sites, excess = _sites(distances), max(1.0, abs(h) / _STRONGEST)
+    h, fields = h / excess, fields / excess
     typical = _functions(sites, h * _typical_fields(distribution, len(distances)))
     means = (
         typical.mean(0) if distribution == "quasiperiodic" else _independent_means(distribution, h)
@@ -154,7 +154,11 @@ def with_controls(ensembles: list[Ensemble], models: Mapping[int, Physics]) -> l
     for ensemble in ensembles:
         L, h, *energy = ensemble.point
         disorder = models[L].disorder
-        if models[L].has_drawn_fields and ensemble.samples and not ensemble.point.is_quench:
+        if (
+            models[L].has_drawn_fields
+            and ensemble.samples
+            and CONTROLLED.keys() <= {*ensemble.names}
+        ):
             assert h is not None and ensemble.fields is not None
             variates = control_variates(site_distances(models[L], L), disorder, h, ensemble.fields)
             for plain, name in CONTROLLED.items():

@@ -14,12 +14,14 @@ from slepc_mbl.analysis.averages import Estimate
 from slepc_mbl.analysis.curves import Curve, Family
 from slepc_mbl.analysis.fitting import (
     OK,
+    UNDETERMINED,
     UNKNOWN,
     Misfit,
     NoFit,
     Window,
     combined,
     estimate_of,
+    is_determined,
     misfit_of,
     normal_scores,
     whitening,
@@ -117,7 +119,7 @@ def _change(difference: Difference) -> _Change:
     return max(changes)
 
 
-def _stretched(h: np.ndarray, window: tuple[float, float]) -> np.ndarray:
+def _warped(h: np.ndarray, window: tuple[float, float]) -> np.ndarray:
     """From −1 to 1. Like ln h, it gives more room to the steep side at small h."""
     low, high = window
     bent, ends = (each / (each + (low + high) / 2) for each in (h, np.array(window)))
@@ -126,7 +128,7 @@ def _stretched(h: np.ndarray, window: tuple[float, float]) -> np.ndarray:
 
 class _Fit(NamedTuple):
     window: tuple[float, float]
-    coefficients: np.ndarray  # of the stretched h, with a column for each trial
+    coefficients: np.ndarray  # of the warped h, with a column for each trial
     misfit: Misfit
 
     @property
@@ -137,7 +139,7 @@ class _Fit(NamedTuple):
     def curves(self) -> tuple[np.ndarray, np.ndarray]:
         """A grid of h, and each trial's values on it."""
         grid = np.linspace(*self.window, 49)
-        powers = polynomial.polyvander(_stretched(grid, self.window), len(self.coefficients) - 1)
+        powers = polynomial.polyvander(_warped(grid, self.window), len(self.coefficients) - 1)
         return grid, (powers @ self.coefficients).T
 
     def roots(self, sign: int) -> np.ndarray:
@@ -163,7 +165,7 @@ def _fits(difference: Difference, place: int, farthest: float) -> Iterator[_Fit]
         part = difference.part(place - before, place + after)
         window, white = (float(part.h[0]), float(part.h[-1])), whitening(part.covariance)
         values = white @ part.trials
-        every = white @ polynomial.polyvander(_stretched(part.h, window), max(_DEGREES))
+        every = white @ polynomial.polyvander(_warped(part.h, window), max(_DEGREES))
         for degree in (each for each in _DEGREES if each < before + after):
             powers = every[:, : degree + 1]
             coefficients = np.linalg.solve(powers.T @ powers, powers.T) @ values
@@ -189,10 +191,12 @@ def _located(found: Crossing, difference: Difference, farthest: float) -> Crossi
     reliable = misses <= _MOST_MISSES
     weights = weights * reliable if reliable.any() else weights
     best, trials = fits[weights.argmax()], combined(roots, weights)
-    grid, curves = best.curves()
+    (grid, curves), estimate = best.curves(), estimate_of(trials)
     return found._replace(
-        estimate=estimate_of(trials),
-        status=OK if significance >= _CLEAR and reliable.any() else MARGINAL,
+        estimate=estimate,
+        status=OK
+        if significance >= _CLEAR and reliable.any() and is_determined(estimate)
+        else MARGINAL,
         trials=trials,
         fit=(grid, curves[0]),
         window=best.window,
@@ -225,7 +229,8 @@ def _extrapolate(limit: Crossing, crossings: list[Crossing]) -> Crossing:
     inverse = np.linalg.pinv(np.cov(misses[1:].T), 1e-10, hermitian=True)
     misfit = Misfit(float(misses[0] @ inverse @ misses[0]) * (len(found) > 2), len(found) - 2)
     estimate, slope = (estimate_of(each, misfit.widening) for each in line)
-    return limit._replace(estimate=estimate, slope=slope, misfit=misfit)
+    status = OK if is_determined(estimate) else f"{UNDETERMINED}: its error is too large"
+    return limit._replace(status=status, estimate=estimate, slope=slope, misfit=misfit)
 
 
 def find_crossings(family: Family, window: Window = None) -> list[Crossing]:

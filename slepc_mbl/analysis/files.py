@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import csv
+import os
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,25 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+class Folder:
+    """It lists the files that we write, so that the next analysis can remove just those."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._list = path, path / ".slepc_mbl"
+        path.mkdir(parents=True, exist_ok=True)
+        with suppress(FileNotFoundError):
+            for name in set(os.listdir(path)) & set(
+                self._list.read_text("utf-8", "replace").split()
+            ):
+                (path / name).unlink(missing_ok=True)
+        self._list.write_text("")
+
+    def claim(self, name: str) -> Path:
+        with open(self._list, "a", encoding="utf-8") as stream:
+            stream.write(f"{name}\n")
+        return self.path / name
+
+
 def _summary(each: Ensemble) -> Rows:
     yield (
         *(*each.point[:3], each.samples),
@@ -42,11 +62,14 @@ def _summary(each: Ensemble) -> Rows:
 def _averages(each: Ensemble) -> Rows:
     for name in each.names:
         yield *each.point, name, np.isfinite(each.values(name)).sum(), *each.estimate(name)
+    yield from ((*each.point, name, each.samples, *each.fitted[name]) for name in each.fitted)
 
 
 def _profiles(each: Ensemble) -> Rows:
-    for name, profile in each.profiles.items():
-        yield from ((*each.point, name, *row) for row in np.transpose(profile).tolist())
+    """One with several axes is flattened."""
+    for name, (x, value, error) in each.profiles.items():
+        columns = x if value.ndim == 1 else np.arange(value.size), value.ravel(), error.ravel()
+        yield from ((*each.point, name, *row) for row in np.transpose(columns).tolist())
 
 
 def _energy(found: Findings) -> tuple[object, object]:
@@ -106,15 +129,17 @@ def _write(path: Path, header: str, parts: Iterable[Rows]) -> None:
             writer.writerows(["nan" if cell is None else cell for cell in row] for row in rows)
 
 
-def write_csv_files(folder: Path, ensembles: list[Ensemble], findings: list[Findings]) -> None:
+def write_csv_files(folder: Folder, ensembles: list[Ensemble], findings: list[Findings]) -> None:
     for name, (header, of_ensemble) in _BY_ENSEMBLE.items():
-        _write(folder / f"{name}.csv", header, map(of_ensemble, ensembles))
+        _write(folder.claim(f"{name}.csv"), header, map(of_ensemble, ensembles))
     for name, (header, of_energy) in _BY_ENERGY.items():
-        _write(folder / f"{name}.csv", header, map(of_energy, findings))
+        _write(folder.claim(f"{name}.csv"), header, map(of_energy, findings))
 
 
 def _against_time(each: Ensemble) -> Rows:
     for name, (times, values, errors) in each.profiles.items():
+        if values.ndim > 2:
+            values, errors = (part.reshape(len(times), -1) for part in (values, errors))
         for place in np.ndindex(values.shape):
             site = place[1] + 1 if place[1:] else None
             yield (
@@ -128,8 +153,8 @@ def _against_time(each: Ensemble) -> Rows:
             )
 
 
-def write_quench_files(folder: Path, decays: list[Decay]) -> None:
+def write_quench_files(folder: Folder, decays: list[Decay]) -> None:
     curves = (_against_time(each.ensemble) for each in decays)
-    _write(folder / "quenches.csv", "L,h,samples,quantity,t,site,value,error", curves)
+    _write(folder.claim("quenches.csv"), "L,h,samples,quantity,t,site,value,error", curves)
     fits = ((*each.ensemble.point[:2], *each.beta, each.status, *each.window) for each in decays)
-    _write(folder / "decay.csv", "L,h,beta,beta_err,status,t_low,t_high", [fits])
+    _write(folder.claim("decay.csv"), "L,h,beta,beta_err,status,t_low,t_high", [fits])

@@ -11,7 +11,7 @@ from scipy import special
 from slepc_mbl.analysis.averages import Estimate
 
 UNKNOWN = Estimate(math.nan, math.nan)
-OK = "ok"
+OK, UNDETERMINED = "ok", "undetermined"
 Window = tuple[float, float] | None
 _HOLDS = 0.1  # the least chance of its χ² at which a fit's errors are taken as they are
 
@@ -32,6 +32,11 @@ class Misfit(NamedTuple):
     @property
     def widening(self) -> float:
         return math.sqrt(self.chi2 / self.dof) if self.chance < _HOLDS else 1.0
+
+
+def is_determined(estimate: Estimate) -> bool:
+    """For a positive parameter: it then stands three errors clear of 0."""
+    return 3 * estimate.error <= estimate.value
 
 
 def normal_scores(scores: np.ndarray, freedom: np.ndarray) -> np.ndarray:

@@ -1,13 +1,15 @@
 """What the analysis averages. A new quantity is one function here.
 
 A function names the datasets that it needs as its parameters, and gets a row of each for every
-sample. It may also ask for `L`, and for `farthest`: the pairs of sites at the longest distance.
+sample. It may also ask for `L`; for `farthest`, the pairs of sites at the longest distance; and,
+in whole spectra, for the `unfolded` levels. An extra that no function reads is averaged as it is.
 """
 
 from __future__ import annotations
 
 import inspect
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,13 +20,13 @@ from slepc_mbl.campaign import Physics
 from slepc_mbl.request import DEFAULT_TOL
 
 ROUNDING = 1e-16  # smaller values count as this in a typical mean
-_BINS = 25
+_BINS, _TIMES_IN_A_DECADE = 25, 40
 _SCHMIDT_VALUES = 32
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def graph_distances(joined: Iterable[Sequence[int]], L: int) -> np.ndarray:
-    """Of the shortest paths whose steps stay within a group of sites; 0 where there is none."""
+    """Of the shortest paths whose steps stay within a set of sites; 0 where there is none."""
     graph = np.zeros((L, L))
     for sites in joined:
         graph[np.ix_(sites, sites)] = 1
@@ -182,6 +184,27 @@ def _entropy_distribution(entropy: np.ndarray, L: int) -> tuple[np.ndarray, np.n
     return _densities(entropy, L // 2 * math.log(2))
 
 
+@profile("form_factor", r"K(\tau)", against=r"\tau")
+def _form_factor(unfolded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times are in units of the Heisenberg time, from the first fall to the plateau."""
+    first = math.floor(-_TIMES_IN_A_DECADE * math.log10(2 * math.pi * unfolded.shape[1]))
+    times = 10 ** (np.arange(first, _TIMES_IN_A_DECADE * 0.7) / _TIMES_IN_A_DECADE)
+    curves = []
+    for levels in unfolded - unfolded.mean(axis=1, keepdims=True):
+        weights = np.exp(-2 * levels**2 / (levels.var() or 1))
+        sums = np.exp(-2j * np.pi * np.outer(times, levels)) @ weights
+        curves.append(np.abs(sums) ** 2 / (weights @ weights))
+    return times, np.array(curves)
+
+
+@scalar("heisenberg_time", "t_H")
+def _heisenberg_time(energies: np.ndarray, unfolded: np.ndarray) -> np.ndarray:
+    """2π over the mean spacing, in the middle fifth of the levels."""
+    ends = [int(share * (energies.shape[1] - 1)) + side for side, share in enumerate((0.4, 0.6))]
+    with np.errstate(all="ignore"):
+        return 2 * np.pi * np.diff(unfolded[:, ends]) / np.diff(energies[:, ends])
+
+
 @profile("entropy_profile", r"\overline{S}", against=r"\mathrm{cut}")
 def _entropy_profile(entropy_profile: np.ndarray, L: int) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(1.0, L), entropy_profile.mean(axis=1)
@@ -204,3 +227,16 @@ AGAINST_TIME = {  # for quenches, whose functions return a curve over the times 
         ("magnetization", r"\langle S^z_j\rangle", lambda magnetization: magnetization),
     )
 }
+# By the axis that a sample's states lie along.
+BY_AXIS: dict[str, Mapping[str, Quantity]] = {
+    "state": ChainMap(PROFILES, SCALARS),
+    "time": AGAINST_TIME,
+}
+
+
+def label_of(name: str) -> str:
+    """In TeX. An extra that is averaged as it is goes by its own name."""
+    if known := SCALARS.get(name) or PROFILES.get(name) or AGAINST_TIME.get(name):
+        return known.label
+    own = name.replace("_", r"\_")
+    return r"\overline{S}/L" if name == "S/L" else rf"\overline{{\mathrm{{{own}}}}}"

@@ -15,7 +15,8 @@ from slepc_mbl.analysis.decay import Decay
 from slepc_mbl.analysis.fitting import OK
 from slepc_mbl.analysis.merging import DAMAGED
 from slepc_mbl.analysis.quantities import ROUNDING, SCALARS
-from slepc_mbl.tasks.contents import QuenchContents
+from slepc_mbl.request import ALL_LEVELS
+from slepc_mbl.tasks.contents import QuenchContents, contents_of
 
 if TYPE_CHECKING:
     from slepc_mbl.analysis.findings import Findings
@@ -41,7 +42,7 @@ def _aligned(rows: Sequence[Sequence[object]]) -> list[str]:
     return ["  ".join(f"{c!s:>{w}}" for c, w in zip(row, widths, strict=True)) for row in rows]
 
 
-def _quench_lines(ensembles: list[Ensemble]) -> list[str]:
+def _time_lines(ensembles: list[Ensemble], _plain: bool) -> list[str]:
     """Several points get only some of their times."""
     names = QuenchContents.headline
     rows: list[Sequence[object]] = [("L", "h", "t", "samples", *names)]
@@ -65,9 +66,7 @@ def decay_lines(decays: list[Decay]) -> list[str]:
     return lines
 
 
-def summary_lines(ensembles: list[Ensemble], plain: bool = True) -> list[str]:
-    if any(each.point.is_quench for each in ensembles):
-        return _quench_lines(ensembles)
+def _state_lines(ensembles: list[Ensemble], plain: bool) -> list[str]:
     held = not plain and any(CONTROLLED["S"] in ensemble.names for ensemble in ensembles)
     names = [CONTROLLED.get(name, name) if held else name for name in QUANTITIES]
     rows: list[Sequence[object]] = [("L", "h", "epsilon", "samples", "r", "S", "|z|^2")]
@@ -78,6 +77,22 @@ def summary_lines(ensembles: list[Ensemble], plain: bool = True) -> list[str]:
         rows.append((L, "-" if h is None else h, energy, ensemble.samples, *means))
     remark = "S and |z|^2 are controlled means, which have smaller errors. --plain turns that off."
     return _aligned(rows) + [remark] * held
+
+
+def summary_lines(ensembles: list[Ensemble], plain: bool = True) -> list[str]:
+    physics = ensembles[0].physics if ensembles else None
+    axis = contents_of(physics).axis if physics else "state"
+    return {"state": _state_lines, "time": _time_lines}[axis](ensembles, plain)
+
+
+def thouless_lines(ensembles: list[Ensemble]) -> list[str]:
+    lines = [
+        f"  {each.point}  t = {_shown(each.fitted['thouless_time'])}   "
+        f"(tau = {_shown(each.fitted['thouless_tau'])})"
+        for each in ensembles
+        if each.fitted
+    ]
+    return lines and ["", "The Thouless time, from which the form factor follows its ramp:", *lines]
 
 
 def failure_lines(ensembles: list[Ensemble], with_reasons: bool) -> list[str]:
@@ -99,9 +114,15 @@ def failure_lines(ensembles: list[Ensemble], with_reasons: bool) -> list[str]:
 def coverage_lines(ensembles: list[Ensemble], pair_counts: set[int]) -> list[str]:
     lines = []
     if len(pair_counts) > 1:
+        counts = ", ".join(map(str, sorted(pair_counts))).replace(str(ALL_LEVELS), "all")
         lines.append(
-            f"Note: the files differ in -eps_nev ({', '.join(map(str, sorted(pair_counts)))}), so "
+            f"Note: the files differ in -eps_nev ({counts}), so "
             "their samples cover windows of different widths."
+        )
+    if repeats := sum(ensemble.repeats for ensemble in ensembles):
+        lines.append(
+            f"Note: {repeats:,} sample(s) are left out, since another of the files holds them too. "
+            "For new samples, give each job its own -mbl_seed, or its own fields."
         )
     if pending := sum(ensemble.pending for ensemble in ensembles):
         lines.append(f"Note: {pending:,} sample(s) have not been run yet.")

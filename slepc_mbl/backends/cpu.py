@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from slepc_mbl.arrays import Array
+from slepc_mbl.kernels.circuit.cpu import Periods
+from slepc_mbl.kernels.circuit.stages import Stage
 from slepc_mbl.kernels.updates import LANES, WaveStep
 from slepc_mbl.machine.memory import room_for_one_of
 from slepc_mbl.machine.ranks import place_on_node
@@ -81,6 +83,9 @@ class Backend:
         teams, own = split
         ours = own.cpu_waves(meter, step, -(-count // teams.count))
         return TeamWaves(teams, ours, teams.count * ours.count)
+
+    def periods(self, stages: Sequence[Stage]) -> Periods:
+        return Periods(stages)
 
 
 def _split(operator: Operator, items: int) -> tuple[Teams, Operator] | None:

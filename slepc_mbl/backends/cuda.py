@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,13 +14,15 @@ from mpi4py import MPI
 
 from slepc_mbl.arrays import Array
 from slepc_mbl.backends.cpu import Backend
+from slepc_mbl.backends.cuda_periods import CudaPeriods
 from slepc_mbl.backends.cuda_steps import CudaBlocks, CudaWaves
 from slepc_mbl.errors import DeviceMemoryError
+from slepc_mbl.kernels.circuit.stages import Stage
 from slepc_mbl.kernels.cuda.launch import normal
 from slepc_mbl.kernels.updates import LANES, WaveStep
 from slepc_mbl.operators.base import Operator
 from slepc_mbl.parallel.blocks import Blocks, Meter, TeamBlocks
-from slepc_mbl.parallel.layout import Layout, Teams, join_team
+from slepc_mbl.parallel.layout import each_alone
 from slepc_mbl.parallel.waves import TeamWaves, Waves
 
 _MOST_WAVES = 8  # each one repeats the filter, so further GPUs only hold a share of the basis
@@ -35,11 +37,6 @@ def _stream(device: int) -> Any:
     if str(device) not in streams:
         streams[str(device)] = cupy.cuda.Stream(non_blocking=True)
     return streams[str(device)]
-
-
-def _each_alone(layout: Layout) -> Teams:
-    alone = Layout(join_team(layout.comm, layout.comm.size), np.array([layout.dimension]))
-    return Teams(layout, layout.comm.size, alone)
 
 
 class CudaBackend(Backend):
@@ -91,8 +88,9 @@ class CudaBackend(Backend):
     ) -> Blocks:
         if (gpus := operator.layout.comm.size) == 1:
             return CudaBlocks(operator, meter, count, lanes)
-        ours = CudaBlocks(operator.whole, Meter(), count, -(-lanes // gpus))
-        return TeamBlocks(_each_alone(operator.layout), meter, ours, lanes)
+        parts = 1 + operator.is_complex  # of a vector, which must stay together
+        ours = CudaBlocks(operator.whole, Meter(), count, parts * -(-lanes // (parts * gpus)))
+        return TeamBlocks(each_alone(operator.layout), meter, ours, lanes)
 
     def waves(
         self, operator: Operator, meter: Meter, step: WaveStep, count: int, exactly: bool
@@ -103,4 +101,7 @@ class CudaBackend(Backend):
         if operator.matrix_free and not exactly:
             count = max(count, min(gpus, _MOST_WAVES))
         ours = CudaWaves(operator.whole, meter, step, -(-count // gpus))
-        return TeamWaves(_each_alone(operator.layout), ours, count)
+        return TeamWaves(each_alone(operator.layout), ours, count)
+
+    def periods(self, stages: Sequence[Stage]) -> CudaPeriods:
+        return CudaPeriods(stages)

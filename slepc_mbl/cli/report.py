@@ -21,6 +21,7 @@ from slepc_mbl.model.functions import options_of
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
 from slepc_mbl.storage.reader import Results
+from slepc_mbl.storage.schema import result_columns
 from slepc_mbl.tasks.base import Task
 from slepc_mbl.tasks.contents import contents_of
 
@@ -50,14 +51,17 @@ def run_record(settings: Settings, device: str) -> dict[str, str]:
 
 
 def _model_words(physics: Physics) -> str:
+    sector = (
+        f"the states connected to {physics.sector}"
+        if physics.is_named_by_a_state
+        else "all states",
+        "parity conserved" if physics.initial else f"{physics.sector} parity",
+        "Sz conserved",
+    )[physics.conserved]
     if physics.has_terms:
         own = [getattr(physics, name) for name in options_of(physics.model)]
-        sector = (
-            "all states",
-            "parity conserved" if physics.times else f"{physics.sector} parity",
-            "Sz conserved",
-        )[physics.conserved]
-        return f"Model {physics.model}: {', '.join([*own, sector])}"
+        kind = "Circuit" if physics.circuit else "Model"
+        return f"{kind} {physics.model}: {', '.join([*own, sector])}"
     words = [f"XXZ chain: {physics.boundary}, delta = {physics.delta:g}"]
     if physics.bonds:
         words = ["XXZ spins: given bonds"]
@@ -65,12 +69,12 @@ def _model_words(physics: Physics) -> str:
         words.append(f"J2 = {physics.j2:g}, delta2 = {physics.delta2:g}")
     if physics.bond_disorder:
         words.append(f"bond disorder {physics.bond_disorder:g}")
-    return ", ".join([*words, f"{physics.disorder} fields"])
+    return ", ".join([*words, f"{physics.disorder} fields"] + [sector] * (not physics.conserved))
 
 
 def is_long(settings: Settings, phase: Phase, ranks: int) -> bool:
     """Whether a sample is worth a checkpoint on SIGTERM."""
-    seconds = phase.longest_core_seconds / (ranks // phase.groups)
+    seconds = phase.longest_core_seconds / (ranks // phase.crews)
     return 0 < min(60 * settings.checkpoint_minutes, _WORTH_SAVING_SECONDS) < seconds
 
 
@@ -80,10 +84,10 @@ def plan_lines(settings: Settings, task: Task, phases: list[Phase], ranks: int) 
     for phase in phases:
         for length in phase.lengths:
             model = length.model
-            host, device = task.memory(model, ranks // phase.groups)
+            host, device = task.memory(model, ranks // phase.crews)
             line = (
                 f"  L = {model.L} (n = {model.dimension:,}): {length.samples:,} sample(s) "
-                f"on {ranks // phase.groups} rank(s) each, about {format_bytes(host)} a rank"
+                f"on {ranks // phase.crews} rank(s) each, about {format_bytes(host)} a rank"
             )
             if request.device == "cuda":
                 together = f", for each of {phase.at_once} at once" * (phase.at_once > 1)
@@ -105,7 +109,8 @@ def plan_lines(settings: Settings, task: Task, phases: list[Phase], ranks: int) 
 
 def _scheme_lines(results: Results, campaign: Campaign) -> list[str]:
     counts: Counter[tuple[int, bytes]] = Counter()
-    for point in () if campaign.physics.times else campaign.points:
+    has_schemes = "scheme" in result_columns(campaign.physics, campaign.points[0].L)
+    for point in campaign.points if has_schemes else ():
         for _, rows in results.batches(
             point, ["scheme"], results.outcomes[point].done, lambda _index: None
         ):

@@ -21,7 +21,7 @@ from slepc_mbl.ensemble.preview import previewed
 from slepc_mbl.ensemble.progress import Progress
 from slepc_mbl.ensemble.queue import Coordinator, Outcome, Remark
 from slepc_mbl.ensemble.worker import Orders, Worker
-from slepc_mbl.errors import StopRequest
+from slepc_mbl.errors import InputError, StopRequest
 from slepc_mbl.machine.launcher import terminal
 from slepc_mbl.machine.memory import Machine
 from slepc_mbl.machine.ranks import from_root
@@ -36,12 +36,12 @@ from slepc_mbl.storage.checkpoint import (
 from slepc_mbl.storage.lock import anchored
 from slepc_mbl.storage.reader import load
 from slepc_mbl.storage.resuming import check_writable, pending_samples
+from slepc_mbl.storage.schema import refuse_large_record
 from slepc_mbl.storage.structure import file_bytes, point_datasets
 from slepc_mbl.storage.writer import ResultsWriter
 from slepc_mbl.tasks.base import Task
 from slepc_mbl.tasks.contents import contents_of
-from slepc_mbl.tasks.eigenpairs import EigenpairTask
-from slepc_mbl.tasks.quench import QuenchTask
+from slepc_mbl.tasks.registry import task_of
 
 _LONG_SECONDS = 30
 _FAILURES_TO_PRINT = 10
@@ -70,14 +70,6 @@ def _refuse_other_checkpoints(
                 CheckpointFiles(results, name).refuse_other_work(identity)
 
 
-def _task(settings: Settings) -> Task:
-    physics = settings.campaign.physics
-    if not physics.times:
-        return EigenpairTask(settings.request)
-    times = tuple(physics.time_list)
-    return QuenchTask(settings.request, times, physics.initial, physics.seed, physics.save_vectors)
-
-
 class _Console:
     """Rank 0's side of a run: the plan, the file and all that is printed."""
 
@@ -101,6 +93,8 @@ class _Console:
     def prepare(self, settings: Settings, task: Task, machine: Machine) -> Orders:
         self._settings = settings
         campaign, request, chosen = settings.campaign, settings.request, settings.ranks_per_sample
+        for L in {point.L for point in campaign.points}:
+            refuse_large_record(campaign.physics, L)
         fewest = fewest_ranks_by_length(campaign, task, machine, chosen)
         if settings.dry_run:
             check_writable(self.path)
@@ -142,7 +136,7 @@ class _Console:
         self._progress = Progress(left, cost, terminal())
         assert self._writer is not None
         phases = [
-            (each.groups, each.at_once, report.is_long(settings, each, machine.ranks))
+            (each.crews, each.at_once, report.is_long(settings, each, machine.ranks))
             for each in self.phases
         ]
         saved = self._saved_samples(self._writer)
@@ -221,22 +215,25 @@ def run_session(settings: Settings, ending: Ending) -> int:
     notify = console.notify if world.rank == 0 else lambda _text: None
     backend = select_backend(settings.request, settings.cpu_fallback, world, notify)
     settings = replace(settings, request=replace(settings.request, device=backend.name))
-    settings = replace(settings, campaign=previewed(settings, console.path, world))
-    task, machine = _task(settings), survey(world, backend)
+    settings = previewed(settings, console.path, world, survey(world, backend))
+    task, machine = task_of(settings.campaign.physics, settings.request), survey(world, backend)
     orders = from_root(world, lambda: console.prepare(settings, task, machine))
 
     ending.solving, stop = True, ending.stop_request
     with anchored(orders.results) as results:
         worker = Worker(settings, task, backend, orders._replace(results=results), stop)
-        for number, (groups, at_once, samples_are_long) in enumerate(orders.phases):
+        for number, (crews, at_once, samples_are_long) in enumerate(orders.phases):
             stop.patient = samples_are_long
             if world.rank == 0:
                 worker.run_phase(
-                    world, groups, at_once, console.phases[number], console.coordinator(world, stop)
+                    world, crews, at_once, console.phases[number], console.coordinator(world, stop)
                 )
             else:
-                worker.run_phase(world, groups, at_once, None, None)
+                worker.run_phase(world, crews, at_once, None, None)
             stop.patient = False
+            if error := max(world.allgather(stop.error)):
+                ending.solving = False
+                raise InputError(error)
             if world.allreduce(stop.asked, MPI.LOR):
                 return ending.after_checkpoints()
     return world.bcast(console.finish() if world.rank == 0 else None)

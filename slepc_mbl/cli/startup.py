@@ -17,21 +17,24 @@ from slepc_mbl.machine.ranks import from_root, place_on_node
 from slepc_mbl.observables import EXTRAS
 from slepc_mbl.options.settings import Settings, settings_from
 from slepc_mbl.options.sources import as_arguments, gather_options
-from slepc_mbl.options.table import OPTIONS, help_text, parse_option
-from slepc_mbl.storage.resuming import meaning_of_all
+from slepc_mbl.options.table import ALL, OPTIONS, help_text, parse_option
+from slepc_mbl.storage.resuming import stored_physics
 
 
 def _settings_that_resume(options: dict[str, str]) -> Settings:
-    """`-mbl_observables all` has grown, and the command that began a file must still resume it."""
-    output, extras = parse_option(options, "mbl_output"), None
-    if output and parse_option(options, "mbl_observables") == tuple(EXTRAS):
-        extras = meaning_of_all(Path(os.path.expanduser(output)))
-    if extras is None:
-        return settings_from(options)
-    settings = settings_from(options | {"mbl_observables": extras})
+    """On an existing file, `-mbl_observables all` means those that the file holds."""
+    settings, output = settings_from(options), parse_option(options, "mbl_output")
+    chosen = parse_option(options, "mbl_observables") or ()
+    stored = stored_physics(Path(os.path.expanduser(output))) if output and ALL in chosen else None
+    if stored is None or stored.observables == settings.campaign.physics.observables:
+        return settings
+    held = [name for name in stored.extras if name in EXTRAS]
+    extras = ",".join([*held, *(each for each in chosen if each != ALL)])
+    others = {name: value for name, value in options.items() if name != "mbl_observables"}
+    settings = settings_from(others | ({"mbl_observables": extras} if extras else {}))
     notice = (
-        f"{output} was begun with fewer extras, and keeps to those: {extras}. For all of today's, "
-        "choose another -mbl_output."
+        f"{output} was begun with fewer extras, and keeps to those: {','.join(held) or 'none'}. "
+        "For all of today's, choose another -mbl_output."
     )
     return replace(settings, notices=(*settings.notices, notice))
 

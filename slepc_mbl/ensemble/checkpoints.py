@@ -22,7 +22,7 @@ _NEGLIGIBLE_SECONDS = 0.5  # a checkpoint this quick never puts off the next
 
 
 class SampleCheckpoints(Checkpoints):
-    """The group's first rank reads and writes whole vectors, so the files know of no ranks."""
+    """The crew's first rank reads and writes whole vectors, so the files know of no ranks."""
 
     def __init__(
         self,
@@ -31,38 +31,43 @@ class SampleCheckpoints(Checkpoints):
         stop_asked: Callable[[], bool],
         notify: Callable[[str], None],
     ) -> None:
-        """`interval` is in seconds. Only the group's first rank calls `notify`."""
+        """`interval` is in seconds. Only the crew's first rank calls `notify`."""
         self._files, self._interval = files, interval
         self._stop_asked, self._notify = stop_asked, notify
         self._started, self._due_at = time.perf_counter(), time.monotonic() + interval
         self._basis_saved, self._stopping = 0, False
         self._seconds_saving, self._count = 0.0, 0
 
-    def begin(self, identity: dict[str, str], layout: Layout, meter: Meter) -> None:
+    def begin(
+        self, identity: dict[str, str], layout: Layout, meter: Meter, dtype: type = float
+    ) -> None:
         self._identity = identity
+        self._dtype: np.dtype = np.dtype(dtype)
         self._layout, self._meter, self._comm = layout, meter, layout.comm
+        self._reals = layout.dimension * self._dtype.itemsize // 8  # in a vector
 
     def _scattered(self, name: str, count: int) -> Iterator[np.ndarray]:
         layout, leads = self._layout, self._comm.rank == 0
-        wholes = self._files.vectors(name, count, layout.dimension)
+        wholes = self._files.vectors(name, count, self._reals)
         for _ in range(count):
-            piece = np.empty(layout.rows)
-            self._comm.Scatterv((next(wholes), layout.row_counts) if leads else None, piece)
+            piece: np.ndarray = np.empty(layout.rows, self._dtype)
+            sent: Any = (next(wholes).view(self._dtype), layout.row_counts) if leads else None
+            self._comm.Scatterv(sent, piece)
             yield piece
 
     def _gathered(self, pieces: Iterable[Array]) -> Iterator[np.ndarray]:
         layout, leads = self._layout, self._comm.rank == 0
-        whole = np.empty(layout.dimension * leads)
+        whole: np.ndarray = np.empty(layout.dimension * leads, self._dtype)
         for piece in pieces:
             entries = np.ascontiguousarray(to_host(piece))
             self._comm.Gatherv(entries, (whole, layout.row_counts) if leads else None)
-            yield whole
+            yield whole.view(float)
 
     def _read(self) -> tuple[dict[str, Any], int, int] | None:
         if not self._files.exists():
             return None
         try:
-            found = self._files.read(self._identity, self._layout.dimension)
+            found = self._files.read(self._identity, self._reals)
         except UnusableError as error:
             self._notify(f"its checkpoint {error}, so it starts afresh.")
             self._files.remove()
@@ -114,7 +119,7 @@ class SampleCheckpoints(Checkpoints):
             "expected": meter.expected,
         }
         if self._comm.rank == 0:
-            contents = checkpoint.facts | work, basis, vectors, self._layout.dimension
+            contents = checkpoint.facts | work, basis, vectors, self._reals
             try:
                 self._files.write(self._identity, *contents, checkpoint.basis_limit)
             except StorageError:

@@ -1,4 +1,4 @@
-"""Order a run's samples, and divide the ranks into groups that each hold one sample."""
+"""Order a run's samples, and divide the ranks into crews that each hold one sample."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from slepc_mbl.errors import InputError
 from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.machine.memory import Machine
 from slepc_mbl.model.chain import Chain
-from slepc_mbl.model.terms import Spins
+from slepc_mbl.model.circuit import System
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.solvers.sizing import Forecast, Pace
@@ -45,7 +45,7 @@ def _seconds(operation: Callable[[], object], rounds: int) -> float:
     return float(np.quantile(times, 0.6))  # a shared core has quick spells, which never last
 
 
-def measure_pace(like: Spins) -> Pace:
+def measure_pace(like: System) -> Pace:
     """On the calling rank alone, for a chain of about that size. It takes about a second."""
     if like.sz is not None and like.dimension <= _MOST_ROWS:
         chain = Chain(np.zeros(like.L), sz=like.sz)
@@ -74,7 +74,7 @@ class SampleId(NamedTuple):
 class LengthPlan(NamedTuple):
     """The part of a run that has one length."""
 
-    model: Spins  # the largest of its points' first samples
+    model: System  # the largest of its points' first samples
     pending: dict[Point, np.ndarray]
     forecasts: dict[Point, Forecast]  # for one sample
     fewest_ranks: int
@@ -99,11 +99,11 @@ class LengthPlan(NamedTuple):
 
 @dataclass(frozen=True)
 class Phase:
-    """Lengths that run with the same groups of ranks."""
+    """Lengths that run with the same crews of ranks."""
 
     lengths: list[LengthPlan]
-    groups: int
-    at_once: int = 1  # samples in each group
+    crews: int
+    at_once: int = 1  # samples in each crew
     first_rank_only_writes: bool = False
 
     @property
@@ -113,7 +113,7 @@ class Phase:
 
 def fewest_ranks_by_length(
     campaign: Campaign, task: Task, machine: Machine, chosen: int | None
-) -> dict[Spins, int]:
+) -> dict[System, int]:
     """Refuses a run that can't fit."""
     if chosen is not None and machine.ranks % chosen:
         raise InputError(
@@ -140,7 +140,7 @@ def _forecast(
     return Forecast(statistics.mean(seconds), statistics.mode(schemes))
 
 
-def _at_once(task: Task, model: Spins, machine: Machine) -> int:
+def _at_once(task: Task, model: System, machine: Machine) -> int:
     """The samples that a rank should take together, to fill its GPU. Each must have its memory."""
     if not task.shares_a_gpu or MPI.Query_thread() < MPI.THREAD_SERIALIZED:
         return 1
@@ -155,7 +155,7 @@ def plan_phases(
     campaign: Campaign,
     task: Task,
     pending: dict[Point, np.ndarray],
-    fewest: dict[Spins, int],
+    fewest: dict[System, int],
     machine: Machine,
     fill_idle_ranks: bool,
 ) -> list[Phase]:
@@ -169,14 +169,14 @@ def plan_phases(
             }
             lengths.append(LengthPlan(model, own, costs, least))
 
-    def groups_and_at_once(length: LengthPlan) -> tuple[int, int]:
+    def crews_and_at_once(length: LengthPlan) -> tuple[int, int]:
         # Shorter chains finish long before, so only this length's samples can keep ranks busy.
         most = ranks // length.fewest_ranks
-        groups = min(most, length.samples) if fill_idle_ranks else most
-        return groups, _at_once(task, length.model, machine) if groups == ranks else 1
+        crews = min(most, length.samples) if fill_idle_ranks else most
+        return crews, _at_once(task, length.model, machine) if crews == ranks else 1
 
     phases = []
-    for (count, at_once), alike in groupby(lengths, groups_and_at_once):
+    for (count, at_once), alike in groupby(lengths, crews_and_at_once):
         phase = Phase(list(alike), count, at_once)
         plenty = (
             sum(length.samples for length in phase.lengths) > _SAMPLES_A_RANK_FOR_A_WRITER * ranks

@@ -1,6 +1,6 @@
 """The queue of samples. Rank 0 hands them out and writes the results, between steps of its own.
 
-One writer keeps the file safe on any shared file system. Each group's leader holds a few samples in
+One writer keeps the file safe on any shared file system. Each crew's leader holds a few samples in
 hand, so that it never waits for rank 0's next look at its messages.
 """
 
@@ -56,7 +56,7 @@ Message = Outcome | VectorPart | Remark
 
 
 class SampleQueue(Protocol):
-    """A group leader's link to the queue of samples and to the file."""
+    """A crew leader's link to the queue of samples and to the file."""
 
     def next_sample(self, may_wait: bool) -> SampleId | None:
         """After waiting, None means that the phase is over."""
@@ -66,7 +66,7 @@ class SampleQueue(Protocol):
 
 
 class Coordinator:
-    """The `SampleQueue` of rank 0's group."""
+    """The `SampleQueue` of rank 0's crew."""
 
     def __init__(
         self,
@@ -92,7 +92,7 @@ class Coordinator:
             for point, cost in length.forecasts.items()
         }
         self._unassigned = self._unfinished = sum(length.samples for length in phase.lengths)
-        self._groups, self._only_writes = phase.groups, phase.first_rank_only_writes
+        self._crews, self._only_writes = phase.crews, phase.first_rank_only_writes
         self._leaders, self._at_once = other_leaders, phase.at_once
         self._in_hand: dict[int, deque[float]] = {leader: deque() for leader in other_leaders}
         self._first = None if self._only_writes else self._assign()
@@ -112,7 +112,7 @@ class Coordinator:
         """Near the end, a leader gets less, so that all finish together."""
         if (costs := self._in_hand.get(leader)) is None:
             return
-        most = min(most, 1 + self._unassigned // (2 * self._groups))
+        most = min(most, 1 + self._unassigned // (2 * self._crews))
         if len(costs) > self._at_once and (
             len(costs) > most // 2 or sum(costs) > _SECONDS_IN_HAND / 2
         ):
@@ -170,7 +170,7 @@ class Coordinator:
             self._writer.write_record(point, index, result)
         self._progress.finish(self._costs[point])
         # A rank that shares our sample may fail alone, and end us while we wait for it.
-        if outcome.has_checkpoint or self._groups < self._comm.size:
+        if outcome.has_checkpoint or self._crews < self._comm.size:
             self._writer.commit()
         if outcome.has_checkpoint:
             CheckpointFiles(self._writer.path, sample_name(point, index)).remove()
@@ -201,7 +201,7 @@ class Coordinator:
         in_flight = 0.0
         if self._own is not None and meter.expected > meter.earlier:
             fraction = (meter.products - meter.earlier) / (meter.expected - meter.earlier)
-            busy = min(self._groups, self._unfinished)
+            busy = min(self._crews, self._unfinished)
             in_flight = min(fraction, 1.0) * busy * self._costs[self._own.point]
         self._progress.show(in_flight)
 

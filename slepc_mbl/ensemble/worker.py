@@ -1,4 +1,4 @@
-"""What every rank does: solve its group's samples, until none is left."""
+"""What every rank does: solve its crew's samples, until none is left."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from slepc_mbl.arrays import Array, to_host
+from slepc_mbl.arrays import Array, as_lanes, to_host
 from slepc_mbl.backends.cpu import Backend
 from slepc_mbl.ensemble.checkpoints import SampleCheckpoints
 from slepc_mbl.ensemble.plan import Phase, SampleId
@@ -25,8 +25,14 @@ from slepc_mbl.ensemble.queue import (
     VectorPart,
 )
 from slepc_mbl.ensemble.threads import ThreadedQueue
-from slepc_mbl.errors import ConvergenceError, DeviceMemoryError, Stopped, StopRequest
-from slepc_mbl.model.terms import Spins
+from slepc_mbl.errors import (
+    ConvergenceError,
+    DeviceMemoryError,
+    ObservableError,
+    Stopped,
+    StopRequest,
+)
+from slepc_mbl.model.circuit import System
 from slepc_mbl.options.settings import Settings
 from slepc_mbl.options.table import OPTIONS
 from slepc_mbl.parallel.blocks import Meter
@@ -37,6 +43,7 @@ from slepc_mbl.storage.checkpoint import CheckpointFiles, sample_name
 from slepc_mbl.storage.lock import Claim
 from slepc_mbl.storage.schema import record_of
 from slepc_mbl.tasks.base import Task
+from slepc_mbl.tasks.contents import contents_of
 
 _PART_ENTRIES = 1 << 20
 
@@ -47,7 +54,7 @@ class Orders(NamedTuple):
     results: Path
     claim: Claim | None  # none for a dry run
     saved: set[str]  # the samples that have a checkpoint from an earlier run
-    phases: list[tuple[int, int, bool]]  # the groups, their samples at once, and if those are long
+    phases: list[tuple[int, int, bool]]  # the crews, their samples at once, and if those are long
 
 
 class Worker:
@@ -65,26 +72,26 @@ class Worker:
     def run_phase(
         self,
         world: MPI.Intracomm,
-        groups: int,
+        crews: int,
         at_once: int,
         phase: Phase | None,
         coordinator: Coordinator | None,
     ) -> None:
         """Collective. Only rank 0 has the `phase` and the `coordinator`."""
-        group = world.Split(world.rank * groups // world.size)
+        crew = world.Split(world.rank * crews // world.size)
         if coordinator is not None and phase is not None:
             coordinator.start(
-                phase, [-(-number * world.size // groups) for number in range(1, groups)]
+                phase, [-(-number * world.size // crews) for number in range(1, crews)]
             )
-        queue = coordinator or (RemoteQueue(world, self._stop) if group.rank == 0 else None)
+        queue = coordinator or (RemoteQueue(world, self._stop) if crew.rank == 0 else None)
         if queue is not None and at_once > 1:
             self._queue = threaded = ThreadedQueue(queue, at_once)
-            threaded.run(partial(self._next_sample, queue), partial(self._solve, group=group))
+            threaded.run(partial(self._next_sample, queue), partial(self._solve, crew=crew))
         else:
             self._queue = queue
-            while (sample := group.bcast(queue and self._next_sample(queue, True))) is not None:
-                self._solve(sample, group)
-        group.Free()
+            while (sample := crew.bcast(queue and self._next_sample(queue, True))) is not None:
+                self._solve(sample, crew)
+        crew.Free()
 
     def _next_sample(self, queue: SampleQueue, may_wait: bool) -> SampleId | None:
         while (sample := queue.next_sample(may_wait)) is not None and self._stop.asked:
@@ -100,7 +107,7 @@ class Worker:
             self._queue.poll(meter)
             self._next_poll = time.monotonic() + POLL_SECONDS
 
-    def _outcome(self, sample: SampleId, model: Spins, result: Any) -> Outcome:
+    def _outcome(self, sample: SampleId, model: System, result: Any) -> Outcome:
         read, unused = self._task.read_petsc_options(result), None
         if read not in self._looked_at_options:
             self._looked_at_options.add(read)
@@ -122,7 +129,7 @@ class Worker:
             files, interval, lambda: self._stop.asked, lambda text: self._send(Remark(sample, text))
         )
 
-    def _solve(self, sample: SampleId, group: MPI.Intracomm) -> None:
+    def _solve(self, sample: SampleId, crew: MPI.Intracomm) -> None:
         task, model = self._task.at(*sample), self._campaign.model(*sample)
         name = sample_name(*sample)  # quick samples never touch the file system for it
         files = CheckpointFiles(
@@ -131,12 +138,17 @@ class Worker:
         meter, checkpoints = Meter(self._poll), self._checkpoints(sample, files)
         save = partial(self._send_vectors, sample) if self._campaign.physics.save_vectors else None
         try:
-            result = task.run(model, self._backend, group, meter, checkpoints, save)
+            result = task.run(model, self._backend, crew, meter, checkpoints, save)
             outcome = self._outcome(sample, model, result)
         except ConvergenceError as error:
             outcome = Outcome(sample, str(error))
+        except ObservableError as error:  # the next samples would fail too, so the run stops
+            self._stop.error = f"Sample {sample.number} of {sample.point}: {error}"
+            self._stop.asked = True
+            self._send(Outcome(sample, None))
+            return
         except DeviceMemoryError as error:
-            if group.size > 1:  # the others can't be told
+            if crew.size > 1:  # the others can't be told
                 raise
             self._send(Outcome(sample, str(error)))  # its checkpoint stays, for the next try
             return
@@ -146,11 +158,13 @@ class Worker:
 
     def _send_vectors(self, sample: SampleId, layout: Layout, vectors: Array) -> None:
         at_once, leads = max(1, _PART_ENTRIES // layout.dimension), self._queue is not None
+        dtype, sent = contents_of(self._campaign.physics).vector_type, 0
         for first in range(0, len(vectors), at_once):
-            pieces = to_host(vectors[first : first + at_once])
+            pieces = as_lanes(to_host(vectors[first : first + at_once]).astype(dtype, order="C"))
             wholes = np.empty((len(pieces), layout.dimension * leads))
             for piece, whole in zip(pieces, wholes, strict=True):
                 layout.comm.Gatherv(piece, (whole, layout.row_counts) if leads else None)
             for skip in range(0, wholes.size, _PART_ENTRIES):
                 entries = wholes.ravel()[skip : skip + _PART_ENTRIES]
-                self._send(VectorPart(sample, first * layout.dimension + skip, entries))
+                self._send(VectorPart(sample, sent + skip, entries))
+            sent += wholes.size

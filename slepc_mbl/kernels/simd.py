@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 
 INT, INDEX = ir.IntType(64), ir.IntType(32)
+FACTOR_BYTES = 64  # of each number in `complex_factors`
 _FAST = ("contract", "nsz")
 
 
@@ -20,6 +21,11 @@ def register_bytes() -> int:
     """64 with AVX-512. Otherwise 32: one register of AVX2, or two of ARM's NEON."""
     features = cpu_target.target_context.codegen().magic_tuple()[2]
     return 64 if "+avx512f" in features.split(",") else 32
+
+
+def complex_factors(values: np.ndarray) -> np.ndarray:
+    """A flat table of complex numbers, as `Register.times_complex` reads them."""
+    return np.stack([values.real] * 4 + [-values.imag, values.imag] * 2, axis=-1).ravel()
 
 
 def moved(builder: Any, address: Any, index: Any, size: int) -> Any:
@@ -148,6 +154,16 @@ class Register:
         second = ir.Constant(self.value.type, None) if other is None else other.value
         registers = Registers(self._builder, self.registers.dtype, len(picks))
         return Register(registers, self._builder.shuffle_vector(self.value, second, mask))
+
+    def times_complex(self, factor: Any, addend: Register | None = None) -> Register:
+        """Its lanes are real and imaginary parts in turn. `factor` is an address in a table."""
+        lanes, fours = (
+            range(self.registers.width),
+            Registers(self._builder, self.registers.dtype, 4),
+        )
+        real, imaginary = (fours.load(factor, at).shuffled([k % 4 for k in lanes]) for at in (0, 4))
+        straight = self * real if addend is None else addend + self * real
+        return straight + self.shuffled([lane ^ 1 for lane in lanes]) * imaginary
 
     def store(self, address: Any, entry: int = 0) -> None:
         registers = self.registers

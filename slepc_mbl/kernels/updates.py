@@ -1,7 +1,7 @@
 """What a step computes for one row, whichever kernel takes it.
 
 The leapfrog's updates take any values with arithmetic: numbers, arrays or registers.
-docs/methods.md derives them. Energies are doubled there, so that a flip adds with weight one. Each
+solvers/block derives them. Energies are doubled there, so that a flip adds with weight one. Each
 update is an increment, proportional to (H − σ)x. That is tiny for the levels we want, so rounding
 in the coefficients hardly moves them.
 """

@@ -41,8 +41,8 @@ def cgroup_headrooms(root: Path = Path("/")) -> Iterator[int]:
         _, controllers, path = membership.split(":", 2)
         for controller in _HIERARCHIES.keys() & set(controllers.split(",")):
             mount, limit, usage, cache, shared = _HIERARCHIES[controller]
-            group = Path(path.lstrip("/"))
-            for directory in (root / mount / ancestor for ancestor in (group, *group.parents)):
+            cgroup = Path(path.lstrip("/"))
+            for directory in (root / mount / ancestor for ancestor in (cgroup, *cgroup.parents)):
                 with contextlib.suppress(OSError, ValueError):  # no such level, or "max"
                     room = int((directory / limit).read_text())
                     if room > _UNLIMITED:  # the statistics are slow to read, beside a short chain

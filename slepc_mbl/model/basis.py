@@ -23,17 +23,24 @@ MAX_SITES = 62  # a basis state is the bits of one signed 64-bit integer
 _MAX_LOW_BITS = 10  # a segment of four vectors then takes 8 kB, and stays in the L1 cache
 PARITIES = ("even", "odd")  # of the number of up spins
 _ROWS_TOGETHER = 8  # a stored matrix is fastest if a rank's rows start at a multiple
-_BYTE_POPCOUNT = np.array([byte.bit_count() for byte in range(256)], dtype=np.uint8)
 
 
-def popcount(words: np.ndarray) -> np.ndarray:
-    octets = np.ascontiguousarray(words, dtype=np.int64).view(np.uint8).reshape(-1, 8)
-    return _BYTE_POPCOUNT[octets].sum(axis=1, dtype=np.int64)
+def popcount(words: Array) -> Array:
+    """By adding neighbouring bits, then pairs, then all bytes. It works on a GPU too."""
+    counts = words.astype(np.int64)
+    counts -= counts >> 1 & 0x5555555555555555
+    counts = (counts & 0x3333333333333333) + (counts >> 2 & 0x3333333333333333)
+    return (counts + (counts >> 4) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56
 
 
 def spins(words: Array, sites: int) -> Array:
     """Sz of each site in each word, with shape (words, sites)."""
     return ((words[:, None] >> module_of(words).arange(sites)) & 1) - 0.5
+
+
+def first_sites(count: int) -> int:
+    """A set of sites is a word too."""
+    return (1 << count) - 1
 
 
 def low_bits_for(L: int) -> int:
@@ -107,9 +114,11 @@ class Basis(ABC):
     def segment_count(self) -> int:
         return 0
 
-    @abstractmethod
     def row_counts(self, ranks: int) -> np.ndarray:
         """Nearly equal shares."""
+        whole = self.dimension // _ROWS_TOGETHER
+        starts = [whole * rank // ranks * _ROWS_TOGETHER for rank in range(ranks)]
+        return np.diff([*starts, self.dimension])
 
     @abstractmethod
     def states(self, rows: range) -> np.ndarray: ...
@@ -119,22 +128,22 @@ class Basis(ABC):
         return (self.states(rows[first : first + size]) for first in range(0, len(rows) or 1, size))
 
     @abstractmethod
-    def rows(self, states: np.ndarray) -> np.ndarray: ...
+    def contains(self, states: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
+    def rows(self, states: np.ndarray) -> np.ndarray:
+        """The basis must contain those states."""
+
     def holding(self, state: int) -> Basis:
         """The sector of this kind in which that state lies."""
+        return self
 
     @abstractmethod
-    def lowered(self) -> Basis | None:
-        """The basis into which S⁻ leads, unless no spin is up."""
+    def schmidt_blocks(self, sites: int) -> dict[int, tuple[int, int]]:
+        """For each block's label: its numbers of states outside those sites, and on them."""
 
     @abstractmethod
-    def schmidt_blocks(self, cut: int) -> dict[int, tuple[int, int]]:
-        """For each block's label: its numbers of states right of site `cut`, and left of it."""
-
-    @abstractmethod
-    def schmidt_labels(self, states: np.ndarray, cut: int) -> np.ndarray: ...
+    def schmidt_labels(self, states: np.ndarray, sites: int) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -186,16 +195,16 @@ class SzBasis(Basis):
     def holding(self, state: int) -> Basis:
         return SzBasis(self.L, state.bit_count())
 
-    def lowered(self) -> Basis | None:
-        return SzBasis(self.L, self.up_spins - 1) if self.up_spins else None
+    def contains(self, states: np.ndarray) -> np.ndarray:
+        return popcount(states) == self.up_spins
 
-    def schmidt_blocks(self, cut: int) -> dict[int, tuple[int, int]]:
-        right, ups = self.L - cut, self.up_spins
-        counts = range(max(0, ups - right), min(cut, ups) + 1)
-        return {left: (math.comb(right, ups - left), math.comb(cut, left)) for left in counts}
+    def schmidt_blocks(self, sites: int) -> dict[int, tuple[int, int]]:
+        inside, outside, ups = sites.bit_count(), self.L - sites.bit_count(), self.up_spins
+        counts = range(max(0, ups - outside), min(inside, ups) + 1)
+        return {own: (math.comb(outside, ups - own), math.comb(inside, own)) for own in counts}
 
-    def schmidt_labels(self, states: np.ndarray, cut: int) -> np.ndarray:
-        return popcount(states & ((1 << cut) - 1))
+    def schmidt_labels(self, states: np.ndarray, sites: int) -> np.ndarray:
+        return popcount(states & sites)
 
 
 @dataclass(frozen=True)
@@ -216,10 +225,6 @@ class FreeBasis(Basis):
     def dimension(self) -> int:
         return 1 << self.L - self._fixed
 
-    def row_counts(self, ranks: int) -> np.ndarray:
-        rows = min(_ROWS_TOGETHER, self.dimension)
-        return rows * np.diff([self.dimension // rows * rank // ranks for rank in range(ranks + 1)])
-
     def states(self, rows: range) -> np.ndarray:
         words = np.arange(rows.start, rows.stop)
         return 2 * words + (popcount(words) + (self.parity == "odd")) % 2 if self.parity else words
@@ -230,15 +235,16 @@ class FreeBasis(Basis):
     def holding(self, state: int) -> Basis:
         return FreeBasis(self.L, self.parity and PARITIES[state.bit_count() % 2])
 
-    def lowered(self) -> Basis:
-        return FreeBasis(self.L, self.parity and PARITIES[self.parity == "even"])
+    def contains(self, states: np.ndarray) -> np.ndarray:
+        return popcount(states) & self._fixed == (self.parity == "odd")
 
-    def schmidt_blocks(self, cut: int) -> dict[int, tuple[int, int]]:
-        shape = 1 << self.L - cut - self._fixed, 1 << cut - self._fixed
+    def schmidt_blocks(self, sites: int) -> dict[int, tuple[int, int]]:
+        inside = sites.bit_count()
+        shape = 1 << self.L - inside - self._fixed, 1 << inside - self._fixed
         return dict.fromkeys(range(1 + self._fixed), shape)
 
-    def schmidt_labels(self, states: np.ndarray, cut: int) -> np.ndarray:
-        return popcount(states & ((1 << cut) - 1)) & self._fixed
+    def schmidt_labels(self, states: np.ndarray, sites: int) -> np.ndarray:
+        return popcount(states & sites) & self._fixed
 
 
 class Conserved(IntEnum):
@@ -261,14 +267,13 @@ def sz_sector(L: int, sz: float | None) -> SzBasis:
         return SzBasis(L, (L + 1) // 2)
     if np.ndim(sz) or np.asarray(sz).dtype.kind not in "biufO":
         raise InputError(f"sz is {sz!r}, but it must be one real number.")
-    up_spins = L / 2 + sz
-    if not (0 <= up_spins <= L and up_spins == int(up_spins)):
+    if not abs(sz) <= L / 2 or (L / 2 + sz) % 1:
         kind = "a half-integer" if L % 2 else "an integer"
         raise InputError(
-            f"L = {L} has no sector Sz = {sz:g}: set -mbl_sz to {kind} "
+            f"L = {L} has no sector Sz = {sz!s:.20}: set -mbl_sz to {kind} "
             f"from {-L / 2:g} to {L / 2:g}."
         )
-    return SzBasis(L, int(up_spins))
+    return SzBasis(L, int(L / 2 + sz))
 
 
 def sector_of(

@@ -46,6 +46,7 @@ def merged(bonds: Iterable[Sequence[float]], delta: float) -> Bonds:
 
 
 def checked(couplings: Iterable[Sequence[float]], L: int, delta: float) -> Bonds:
+    """As they were given, with any repeats."""
     form = "(i, j, J_xy, J_z), in real numbers"
     if not isinstance(couplings, Iterable):
         raise InputError(f"The couplings must be a list of {form}.")
@@ -60,7 +61,10 @@ def checked(couplings: Iterable[Sequence[float]], L: int, delta: float) -> Bonds
         warnings.warn(
             "Every bond is given in both directions, so its couplings add up.", stacklevel=3
         )
-    return merged((row.tolist() for row in rows), delta)
+    return tuple(
+        (int(i), int(j), float(flip), float(ising[0] if ising else delta * flip))
+        for i, j, flip, *ising in (row.tolist() for row in rows)
+    )
 
 
 def _neighbours(L: int, boundary: str, distance: int, flip: float, ising: float) -> list[Bond]:

@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 
 from slepc_mbl.errors import InputError
+from slepc_mbl.model.circuit import Circuit
 from slepc_mbl.model.disorder import distributed, stable_uniform
 from slepc_mbl.model.paulis import Term
 
@@ -58,4 +59,16 @@ def sun(L: int, h: float, random: np.random.Generator) -> list[Term]:
     return terms
 
 
-BUILT_IN: dict[str, Callable[..., list[Term]]] = {"ising": ising, "sun": sun}
+def kicked_ising(L: int, h: float, random: np.random.Generator, *, boundary: str) -> Circuit:
+    """Its h is the W of g = J = 1/W."""
+    if not h:
+        raise InputError("The kicked Ising model has g = J = 1/h, so h can't be 0. Raise -mbl_h.")
+    fields = 2 * math.pi * stable_uniform(random, L)
+    gates = [("ZZ", [j, (j + 1) % L], 1 / h) for j in range(L - (boundary == "open"))]
+    gates += [("Z", [j], fields[j]) for j in range(L)] + [("X", [j], 1 / h) for j in range(L)]
+    return Circuit(L, gates)
+
+
+BUILT_IN: dict[str, Callable[..., list[Term] | Circuit]] = {
+    function.__name__: function for function in (ising, sun, kicked_ising)
+}

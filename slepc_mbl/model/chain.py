@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -19,22 +20,21 @@ from slepc_mbl.model.bonds import (
     as_uniform_chain,
     chain_bonds,
     checked,
-    pieces_notice,
+    merged,
 )
+from slepc_mbl.model.initial import flat
 
-_SMALL, _WIDEST_DIAGONAL = 0.1, 100  # a wider diagonal would bring rounding near the tolerance
-
-
-NO_FIELD_NOTICE = (
-    "With no disorder in the fields, H can have further symmetries, such as spin inversion or the "
-    "total spin. r then mixes their sectors, and looks localized even where H is thermal."
-)
+_SMALL, _LARGE = 0.1, 10
+_WIDEST_DIAGONAL = 100  # a wider diagonal would bring rounding near the tolerance
 
 
 def unit_for(flipping: ArrayLike, diagonal: ArrayLike) -> float:
-    """Solvers expect couplings near 1 or above. A power of two divides without rounding."""
-    size = max(np.abs(flipping).max(initial=0), np.abs(diagonal).max(initial=0) / _WIDEST_DIAGONAL)
-    return 2.0 ** math.floor(math.log2(size)) if 0 < size < _SMALL else 1.0
+    """Solvers expect couplings near 1. A power of two divides without rounding."""
+    hopping = np.abs(flipping).max(initial=0)
+    size = max(hopping, np.abs(diagonal).max(initial=0) / _WIDEST_DIAGONAL)
+    if size >= _SMALL:  # huge fields beside ordinary couplings leave the unit as it is
+        size = max(1.0, hopping or size)
+    return 2.0 ** math.floor(math.log2(size)) if 0 < size < _SMALL or size > _LARGE else 1.0
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -50,6 +50,10 @@ class Chain:
             from 0. J_z may be left out, and is then delta × J_xy. Repeated bonds add up. Where
             they make up a uniform chain, they set `boundary` and `delta`, and the attribute
             `couplings` is None.
+
+    Example:
+        >>> Chain([0.5, -1.0, 2.0, 0.3], boundary="open", sz=1).states.tolist()
+        [7, 11, 13, 14]
     """
 
     fields: np.ndarray
@@ -58,6 +62,7 @@ class Chain:
     sz: float
     couplings: Bonds | None
     names_sector: bool = field(default=True, init=False, repr=False)
+    given_couplings: Bonds | None = field(default=None, init=False, repr=False)  # not yet added up
 
     def __init__(
         self,
@@ -67,7 +72,7 @@ class Chain:
         sz: float | None = None,
         couplings: Iterable[Sequence[float]] | None = None,
     ) -> None:
-        values = np.asarray(fields)
+        values = flat(fields)
         if values.ndim != 1 or values.dtype.kind not in "iuf":
             raise InputError("The fields must be a flat list of real numbers, one for each site.")
         values = values.astype(float)
@@ -80,11 +85,13 @@ class Chain:
         if boundary not in BOUNDARIES:
             raise InputError(f"The boundary is {boundary!r}: use 'periodic' or 'open'.")
         basis = sz_sector(len(values), sz)
-        own = None if couplings is None else checked(couplings, len(values), delta)
+        given = None if couplings is None else checked(couplings, len(values), delta)
+        own = None if given is None else merged(given, delta)
         if own is not None and (uniform := as_uniform_chain(own, len(values))):
             (boundary, delta), own = uniform, None
         values.flags.writeable = False
         object.__setattr__(self, "couplings", own)
+        object.__setattr__(self, "given_couplings", given)
         object.__setattr__(self, "fields", values)
         object.__setattr__(self, "boundary", boundary)
         object.__setattr__(self, "delta", float(delta) + 0.0)
@@ -118,16 +125,18 @@ class Chain:
 
     @property
     def energy_unit(self) -> float:
-
         flips, ising = as_table(self.all_couplings).T[2:]
         return unit_for(flips, [*ising, *self.fields])
 
-    def symmetry_notices(self) -> list[str]:
-        clean = [NO_FIELD_NOTICE] * (not np.ptp(self.fields))
-        return pieces_notice(self.all_couplings, self.L) + clean
+    @property
+    def states(self) -> np.ndarray:
+        """The basis, as ascending integers in which bit j is set where site j is up."""
+        return self.basis.states(range(self.dimension))
 
     def within(self, basis: Basis) -> Chain:
-        return Chain(self.fields, self.boundary, self.delta, basis.labels["sz"], self.couplings)
+        other = copy.copy(self)
+        object.__setattr__(other, "sz", basis.labels["sz"])
+        return other
 
     def in_units_of(self, unit: float) -> Chain:
         if unit == 1:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slepc_mbl.model.basis import FreeBasis
 from slepc_mbl.model.bonds import as_table, pieces_and_sides
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.model.paulis import by_flips, side_of
@@ -25,6 +26,7 @@ class MatrixStatistics(NamedTuple):
     entries_in_a_row: float  # on average
     matrix_free: bool = False
     segment_rows: float = 0.0  # of the matrix-free chain
+    is_complex: bool = False
 
     @property
     def hopping_norm(self) -> float:
@@ -87,11 +89,11 @@ def _of_bonds(chain: Chain) -> MatrixStatistics:
 
 def _of_terms(model: Model) -> MatrixStatistics:
     """As if all states were in the sector. They serve only the planner."""
-    mean, groups = model.strings.get((0, 0), 0.0), by_flips(model.strings).values()
+    mean, families = model.strings.get((0, 0), 0.0), by_flips(model.strings).values()
     diagonal = np.array(
         [value for (flips, signs), value in model.strings.items() if signs and not flips]
     )
-    squares = np.array([sum(value**2 for value in group.values()) for group in groups])
+    squares = np.array([sum(abs(value) ** 2 for value in family.values()) for family in families])
     # Random signs leave a fraction of the diagonal's terms out of reach.
     reach, norm = (np.abs(diagonal).sum() + math.hypot(*diagonal)) / 2, np.sqrt(squares).sum()
     return MatrixStatistics(
@@ -101,7 +103,8 @@ def _of_terms(model: Model) -> MatrixStatistics:
         hopping_variance=squares.sum(),
         hopping_range=(-norm, norm),
         bipartite=side_of(model.strings, model.L) is not None,
-        entries_in_a_row=1 + len(groups) * (1 if model.sz is None else 0.55),
+        entries_in_a_row=1 + len(families) * (1 if isinstance(model.basis, FreeBasis) else 0.55),
+        is_complex=model.is_complex,
     )
 
 

@@ -1,4 +1,4 @@
-"""Functions from eigenpairs to numbers. A new extra is one function and one entry in `EXTRAS`."""
+"""Functions from states to numbers. A new built-in is one function, with an entry in `EXTRAS`."""
 
 from __future__ import annotations
 
@@ -7,41 +7,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slepc_mbl.model.basis import Basis
-from slepc_mbl.observables import diagonal, entanglement
-from slepc_mbl.observables.diagonal import Eigenstates
+from slepc_mbl.model.basis import Basis, first_sites
+from slepc_mbl.observables import built_in
+from slepc_mbl.observables.states import States
 
 
 class Extra(NamedTuple):
-    measure: Callable[[Eigenstates], np.ndarray]
-    shape: Callable[[int, Basis], tuple[int, ...]]  # from the number of vectors
+    measure: Callable[[States], np.ndarray]
+    axes: str
     needs_small_amplitudes: bool = False  # which a loose tolerance would blur
+
+    def shape(self, count: int, basis: Basis) -> tuple[int, ...]:
+        """For that many states."""
+        L, blocks = basis.L, basis.schmidt_blocks(first_sites(basis.L // 2)).values()
+        sizes = {"state": count, "gap": count - 1, "site": L, "cut": L - 1, "order": 3}
+        return tuple((sizes | {"weight": sum(map(min, blocks))})[a] for a in self.axes.split())
+
+    @property
+    def needs_one_state(self) -> bool:
+        """It then works in a quench too."""
+        return self.axes.startswith("state") and self.axes.count("state") == 1
 
 
 EXTRAS = {
-    "participation": Extra(diagonal.participation_entropies, lambda nev, basis: (nev, 3)),
-    "entropy_profile": Extra(entanglement.entropy_profile, lambda nev, basis: (nev, basis.L - 1)),
-    "entanglement_spectrum": Extra(
-        entanglement.half_chain_spectrum,
-        lambda nev, basis: (nev, entanglement.schmidt_rank(basis, basis.L // 2)),
-        needs_small_amplitudes=True,
-    ),
-    "correlations": Extra(
-        diagonal.connected_correlations, lambda nev, basis: (nev, basis.L, basis.L)
-    ),
-    "kl_divergence": Extra(
-        diagonal.kl_divergences, lambda nev, basis: (nev - 1,), needs_small_amplitudes=True
-    ),
-    "transverse_correlations": Extra(
-        entanglement.transverse_correlations, lambda nev, basis: (nev, basis.L, basis.L)
-    ),
-    "mutual_information": Extra(
-        entanglement.mutual_information, lambda nev, basis: (nev, basis.L, basis.L)
-    ),
-    "sz_matrix_elements": Extra(
-        diagonal.sz_matrix_elements,
-        lambda nev, basis: (basis.L, nev, nev),
-        needs_small_amplitudes=True,
-    ),
-    "number_entropy": Extra(diagonal.number_entropy, lambda nev, basis: (nev,)),
+    "participation": Extra(built_in.participation_entropies, "state order"),
+    "entropy_profile": Extra(built_in.entropy_profile, "state cut"),
+    "entanglement_spectrum": Extra(built_in.entanglement_spectrum, "state weight", True),
+    "correlations": Extra(built_in.connected_correlations, "state site site", True),
+    "kl_divergence": Extra(built_in.kl_divergences, "gap", True),
+    "transverse_correlations": Extra(built_in.transverse_correlations, "state site site", True),
+    "mutual_information": Extra(built_in.mutual_information, "state site site", True),
+    "sz_matrix_elements": Extra(built_in.sz_matrix_elements, "site state state", True),
+    "number_entropy": Extra(built_in.number_entropy, "state"),
 }

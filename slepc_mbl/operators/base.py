@@ -29,16 +29,22 @@ class OperatorSize(NamedTuple):
     device_bytes: float
     bytes_on_each_rank: float = 0.0
     bipartite: bool = False  # if that is known
+    is_complex: bool = False
+
+    @property
+    def entry_bytes(self) -> int:
+        return 16 if self.is_complex else 8
 
 
 class Operator(ABC):
-    """A real symmetric matrix, spread over ranks by rows."""
+    """A Hermitian matrix, spread over ranks by rows."""
 
     layout: Layout
     description: str
     matrix_free: bool
     entries_in_a_row: float  # on average
     norm_bound: float  # at least ‖H‖
+    is_complex = False  # two adjacent lanes of a block are then one vector
 
     @property
     @abstractmethod

@@ -25,13 +25,14 @@ def flip_entries(model: Model) -> Entries:
 
     A bipartite one's halves leave out site 1, whose spin must then follow from the others.
     """
-    groups, side = by_flips(model.strings), side_of(model.strings, model.L)
-    signs = max((max(group) for group in groups.values()), default=0)
+    families, side = by_flips(model.strings), side_of(model.strings, model.L)
+    signs = max((max(family) for family in families.values()), default=0)
     fits = signs < 1 << SIGNED_SITES if side is None else side & 1 and not signs
-    if model.basis.labels or model.L < FEWEST_SITES or not fits:
+    if model.basis.labels or model.L < FEWEST_SITES or model.is_complex or not fits:
         return {}
     return {
-        flip: signed_sums(~np.arange(1 << SIGNED_SITES), group) for flip, group in groups.items()
+        flip: signed_sums(~np.arange(1 << SIGNED_SITES), family)
+        for flip, family in families.items()
     }
 
 

@@ -1,4 +1,4 @@
-"""Any real symmetric matrix, from its stored entries."""
+"""Any Hermitian matrix, from its stored entries."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from mpi4py import MPI
 from scipy import sparse
 
 from slepc_mbl.kernels.arrays import aligned_zeros
-from slepc_mbl.kernels.cuda.matrices import Matrix, of_groups
+from slepc_mbl.kernels.cuda.matrices import Matrix, of_octets
 from slepc_mbl.kernels.stored import cpu, cpu_leapfrog
-from slepc_mbl.kernels.stored.groups import (
-    Groups,
+from slepc_mbl.kernels.stored.octets import (
+    Octets,
     Pattern,
     Renumbering,
     StoredTables,
     code_type,
-    group_rows,
+    in_octets,
     index_type,
 )
 from slepc_mbl.kernels.updates import StepKernel, WaveStep
@@ -36,23 +36,23 @@ class Structure:
     def __init__(self, pattern: Pattern, row_counts: np.ndarray, rank: int) -> None:
         self.pattern, self.row_counts = pattern, row_counts
         self._own = range(row_counts[:rank].sum(), row_counts[: rank + 1].sum())
-        self._groups: dict[bool, Groups] = {}
+        self._octets: dict[bool, Octets] = {}
 
     @cached_property
     def read_rows(self) -> np.ndarray:
         own = np.arange(self._own.start, self._own.stop)
         return np.union1d(np.unique(self.pattern.columns).astype(int), own)
 
-    def groups(self, whole_vector: bool) -> Groups:
+    def octets(self, whole_vector: bool) -> Octets:
         """Columns count in the whole vector, or else in `read_rows`."""
-        if whole_vector not in self._groups:
+        if whole_vector not in self._octets:
             own = np.arange(self._own.start, self._own.stop)
             renumber: Renumbering = np.asarray if whole_vector else self.read_rows.searchsorted
             sources = self.row_counts.sum() if whole_vector else len(self.read_rows)
-            self._groups[whole_vector] = group_rows(
+            self._octets[whole_vector] = in_octets(
                 self.pattern, own - self._own.start, renumber, renumber(own), sources
             )
-        return self._groups[whole_vector]
+        return self._octets[whole_vector]
 
 
 class StoredOperator(Operator):
@@ -70,7 +70,8 @@ class StoredOperator(Operator):
         """Collective. `values` has the off-diagonal entry for each code of the pattern."""
         self.layout = layout = Layout(comm, structure.row_counts)
         self.structure, self._diagonal, self.description = structure, diagonal, description
-        self.values = values if len(values) else np.zeros(1)
+        self.values = values if len(values) else np.zeros(1, values.dtype)
+        self.is_complex = np.iscomplexobj(values)
         self.entries_in_a_row = 1 + len(structure.pattern.columns) / max(1, layout.rows)
         sums = self.hopping_sums(1)
         self._hopping_bound = layout.largest(sums)
@@ -82,7 +83,7 @@ class StoredOperator(Operator):
         row_counts = np.array(comm.allgather(rows.shape[0]))
         owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
         on_diagonal = rows.indices == owners + row_counts[: comm.rank].sum()
-        diagonal = np.bincount(owners[on_diagonal], rows.data[on_diagonal], rows.shape[0])
+        diagonal = np.bincount(owners[on_diagonal], rows.data[on_diagonal].real, rows.shape[0])
         kept = ~on_diagonal & (rows.data != 0)
         values, codes = np.unique(rows.data[kept], return_inverse=True)
         if code_type(len(values)).itemsize > 2:  # so large a table is read faster in order
@@ -113,11 +114,12 @@ class StoredOperator(Operator):
             hopping_range=(-self._hopping_bound, self._hopping_bound),
             bipartite=self.halves is not None,
             entries_in_a_row=1 + mean(np.diff(self.structure.pattern.starts)),
+            is_complex=self.is_complex,
         )
 
     def tables(self, shared_memory: bool = False) -> StoredTables:
-        groups = self.structure.groups(whole_vector=shared_memory or self.layout.comm.size == 1)
-        return StoredTables(groups, self.values, self._diagonal)
+        octets = self.structure.octets(whole_vector=shared_memory or self.layout.comm.size == 1)
+        return StoredTables(octets, self.values, self._diagonal)
 
     def diagonal(self) -> np.ndarray:
         return self._diagonal
@@ -164,17 +166,17 @@ class StoredOperator(Operator):
 
     def cuda_matrix(self, half: int | None = None) -> Matrix:
         if half is None:
-            return of_groups(*self.tables())
+            return of_octets(*self.tables())
         rows, others = self._members()[:: 1 - 2 * half]
         pattern, fillers = self.structure.pattern, np.zeros_like(rows)
-        groups = group_rows(pattern, rows, others.searchsorted, fillers, len(others))
-        return of_groups(groups, self.values, self._diagonal[rows])
+        octets = in_octets(pattern, rows, others.searchsorted, fillers, len(others))
+        return of_octets(octets, self.values, self._diagonal[rows])
 
 
 def _read_by(
     operator: StoredOperator, rows: np.ndarray, others: np.ndarray
-) -> tuple[Groups, np.ndarray]:
-    """The groups of our rows in one half, and the remote rows that they read in the other.
+) -> tuple[Octets, np.ndarray]:
+    """The octets of our rows in one half, and the remote rows that they read in the other.
 
     Columns count through our `others`, the remote rows and a zero row. The remote rows count
     through every rank's `others`.
@@ -183,11 +185,11 @@ def _read_by(
     remote = RemoteRows(layout, np.unique(pattern.columns[pattern.entries_of(rows)[0]]).astype(int))
     own, zero = others.searchsorted(np.arange(layout.rows)), len(others) + len(remote.rows)
     places = np.append(own, np.arange(len(others), zero))
-    groups = group_rows(
+    octets = in_octets(
         pattern, rows, lambda read: places[remote.places(read)], np.full(len(rows), zero), zero + 1
     )
     before = layout.comm.exscan(len(others)) or 0
-    return groups, remote.extended(before + own)[layout.rows :]
+    return octets, remote.extended(before + own)[layout.rows :]
 
 
 class _StoredWaves(HostWaves):
@@ -211,11 +213,11 @@ class _StoredWaves(HostWaves):
         if step.relaxed:
             spans[0] = spans.pop()
         self._kernels, self._halos = [], []
-        for half, (groups, sources) in enumerate(reading):
+        for half, (octets, sources) in enumerate(reading):
             own, other = state[spans[half]], state[read[1 - half].start :]
             extra = state[spans[2 + half]] if half < step.extra_states else own
             detunings = operator.diagonal()[members[half]] - step.shift
-            kernel = cpu_leapfrog.bind(groups, operator.values, detunings, step, half)
+            kernel = cpu_leapfrog.bind(octets, operator.values, detunings, step, half)
             self._kernels.append(partial(kernel, other, own, extra, state[read[half]]))
             if layout.comm.size > 1:
                 reads = sources, len(members[1 - half]) + np.arange(len(sources))

@@ -17,6 +17,7 @@ from slepc_mbl.operators.stored import StoredOperator
 from slepc_mbl.parallel.halo import RemoteRows
 
 _ROUNDING = 400  # times the largest entry's last digit: an asymmetry that is averaged away
+_OF_A_HOP = 0.02  # of the largest off-diagonal entry: an asymmetry that never is
 _HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES = 64, 16  # with the copies for the checks
 _WIDEST_DIAGONAL = 1000  # in the units that we choose; wider, and rounding would near 1e-9
 _MOST_EXCHANGES = 1000  # a path that changes ranks more often than this goes without the leapfrog
@@ -73,10 +74,11 @@ def size_of_matrix(matrix: Any) -> OperatorSize:
     else:
         rows = matrix.shape[0]
         entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
-    if is_complex(matrix):
-        rows, entries = 2 * rows, 4 * entries
-    host, device = (each * (rows + entries) for each in (_HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES))
-    return OperatorSize(rows, 1 + entries / rows, False, host, device)
+    parts = 1 + is_complex(matrix)
+    host, device = (
+        each * parts * (rows + entries) for each in (_HOST_ENTRY_BYTES, _DEVICE_ENTRY_BYTES)
+    )
+    return OperatorSize(rows, 1 + entries / rows, False, host, device, is_complex=parts == 2)
 
 
 def _rows_of_petsc(matrix: PETSc.Mat) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
@@ -92,7 +94,6 @@ def _rows_of_petsc(matrix: PETSc.Mat) -> tuple[sparse.csr_matrix, sparse.csr_mat
 
 
 def _symmetric_rows(matrix: Any, comm: MPI.Intracomm) -> sparse.csr_matrix:
-    """A complex matrix gets two rows for each of its own: a real and an imaginary part."""
     last_digit = float(np.finfo(float).eps)
     if isinstance(matrix, PETSc.Mat):
         rows, transposed = _rows_of_petsc(matrix)
@@ -100,19 +101,24 @@ def _symmetric_rows(matrix: Any, comm: MPI.Intracomm) -> sparse.csr_matrix:
         if matrix.dtype.kind in "fc":  # but float16 would let real mistakes pass
             last_digit = min(max(last_digit, float(np.finfo(matrix.dtype).eps)), 1e-4 / _ROUNDING)
         whole = sparse.csr_matrix(matrix, dtype=complex if matrix.dtype.kind == "c" else float)
-        rows = whole.real
-        if is_complex(matrix):
-            rows = sparse.kron(rows, np.eye(2)) + sparse.kron(whole.imag, [[0, -1], [1, 0]])
-        rows = sparse.csr_matrix(rows, copy=True)
+        rows = sparse.csr_matrix(whole if is_complex(matrix) else whole.real, copy=True)
         rows.sum_duplicates()
-        transposed = rows.T.tocsr()
+        transposed = rows.conj().T.tocsr()
     if not all(comm.allgather(bool(np.isfinite(rows.data).all()))):
         raise InputError("The matrix is not finite: it holds NaN or infinity. Mend those entries.")
-    difference = transposed - rows
-    largest, asymmetry = (
-        max(comm.allgather(np.abs(each.data).max(initial=0.0))) for each in (rows, difference)
+    hopping, first_row = rows.tocoo(copy=True), comm.exscan(rows.shape[0]) or 0
+    hopping.data[hopping.col == first_row + hopping.row] = 0
+    largest, largest_hop, asymmetry = (
+        max(comm.allgather(np.abs(each.data).max(initial=0.0)))
+        for each in (rows, hopping, transposed - rows)
     )
-    if asymmetry > _ROUNDING * last_digit * largest:
+    # Beside a huge entry, a whole triangle could pass for rounding.
+    hops, mirrored = (
+        comm.allreduce(each.count_nonzero())
+        for each in (hopping, (hopping != 0).multiply(transposed != 0))
+    )
+    allowed = min(_ROUNDING * last_digit * largest, _OF_A_HOP * largest_hop or math.inf)
+    if asymmetry > allowed or 2 * mirrored < hops:
         raise InputError(
             "The matrix is not symmetric, or not Hermitian: an entry is off its mirror image by "
             f"{asymmetry:.1e}. Store both triangles; if that is only rounding, pass "

@@ -13,7 +13,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from slepc_mbl.options.grids.grid import LineError, Numbers, numbered_alike, stem_and_number
+from slepc_mbl.options.grids.grid import (
+    SUMMARY,
+    LineError,
+    Numbers,
+    numbered_alike,
+    stem_and_number,
+)
 from slepc_mbl.options.grids.read import naming_the_line, read_numbers
 
 _OUTLIER = 20  # times the largest field; a seed usually stands out by far more
@@ -103,7 +109,7 @@ def _without_site_numbers(table: Numbers, doubt: Callable[[str], None]) -> Numbe
         return table
     if whole[1:].any():
         raise LineError(table.lines[0], problem)
-    return table.without_first_row()
+    return table.without_rows([0])
 
 
 def _without_hidden_labels(table: Numbers, L: int | None, doubt: Callable[[str], None]) -> Numbers:
@@ -113,7 +119,7 @@ def _without_hidden_labels(table: Numbers, L: int | None, doubt: Callable[[str],
     if width == 1:
         if rows != L and _doubtful_columns(values.T, whole.T)[0]:
             if rows - 1 == L:
-                return table.without_first_row()
+                return table.without_rows([0])
             doubt(f"the first value could be a field, a header or a count. {_SETTLE}")
         return table
     leading, last = _doubtful_columns(values, whole)
@@ -164,6 +170,21 @@ def _has_sites_in_rows(table: Numbers, L: int | None) -> bool:
     return rows == L
 
 
+def _summary_rows(table: Numbers) -> dict[int, str]:
+    """A spreadsheet's totals or means, by their labels."""
+    labels = ((row, cell) for _, cells in table.labels for row, cell in enumerate(cells))
+    found = {row: cell for row, cell in labels if SUMMARY.fullmatch(cell)}
+    return found if len(found) < len(table.lines) else {}
+
+
+def _sums_up(row: np.ndarray, others: np.ndarray) -> bool:
+    """To within the digits that a spreadsheet shows."""
+    if len(others) < 2 or len(set(row)) < 3 or not np.ptp(others, axis=0).any():
+        return False
+    totals = others.sum(axis=0), others.mean(axis=0)
+    return any(np.abs(row - total).max() <= 0.02 * np.abs(total).max() for total in totals)
+
+
 def read_fields(
     path: str, L: int | None = None, notify: Callable[[str], None] = lambda _text: None
 ) -> tuple[np.ndarray, list[str]]:
@@ -174,6 +195,8 @@ def read_fields(
 
     with naming_the_line(path):
         whole = read_numbers(path, "fields file", L=L)
+        summaries = _summary_rows(whole)
+        whole = whole.without_rows([*summaries])
         table = _without_site_numbers(_without_named_labels(whole), doubt)
         table = _without_hidden_labels(table, L, doubt)
         if by_column := _has_sites_in_rows(table, L):
@@ -186,4 +209,12 @@ def read_fields(
         )
     skipped = [f"column {name}" if name else "the index" for name, _ in table.labels]
     skipped += ["the first row"] * (len(table.lines) < len(whole.lines))
-    return table.values.T if by_column else table.values, skipped
+    skipped += [f"the row {label}" for label in summaries.values()]
+    fields = table.values.T if by_column else table.values
+    for place, end in ((0, "first"), (-1, "last")):
+        if _sums_up(fields[place], np.delete(fields, place, 0)):
+            notify(
+                f"{path}: the {end} sample is the total or the mean of the others. It was read as "
+                "a sample, so delete it if it is none."
+            )
+    return fields, skipped

@@ -4,22 +4,38 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from slepc_mbl.campaign import GIVEN_FIELDS, LOWEST_SECTOR, Campaign, Physics, Point
+from slepc_mbl.campaign import (
+    EIGENPAIRS,
+    GIVEN_FIELDS,
+    LEVELS,
+    LOWEST_SECTOR,
+    QUENCH,
+    Campaign,
+    Physics,
+    Point,
+)
 from slepc_mbl.errors import InputError
 from slepc_mbl.model.basis import FreeBasis, sz_sector
 from slepc_mbl.model.bonds import as_table, as_uniform_chain, pieces_notice
 from slepc_mbl.model.built_in import XXZ
 from slepc_mbl.model.chain import Chain
 from slepc_mbl.model.functions import options_of
-from slepc_mbl.model.initial import RANDOM, is_spelled_out, product_state, refuse_other_sector
-from slepc_mbl.observables import EXTRAS
+from slepc_mbl.model.initial import (
+    RANDOM,
+    is_spelled_out,
+    product_state,
+    refuse_broken_periods,
+    refuse_other_sector,
+)
+from slepc_mbl.observables.own import name_of
+from slepc_mbl.options import unheeded, values
 from slepc_mbl.options.bonds_file import read_bonds
 from slepc_mbl.options.fields_file import read_fields
 from slepc_mbl.options.table import (
@@ -29,9 +45,8 @@ from slepc_mbl.options.table import (
     refuse_misspelt,
     request_from,
 )
-from slepc_mbl.options.unheeded import for_a_quench, overridden, refuse_other_levels
 from slepc_mbl.options.values import MAX_POINTS
-from slepc_mbl.request import BLOCK, DEFAULT_TOL, Request
+from slepc_mbl.request import Request
 
 _OF_XXZ = (
     *("mbl_fields", "mbl_fields_file", "mbl_bonds_file", "mbl_disorder", "mbl_boundary"),
@@ -163,6 +178,7 @@ def _for_the_model(given: Mapping[str, str], notify: Callable[[str], None]) -> M
 def _campaign(
     given: Mapping[str, str],
     request: Request,
+    circuit: bool,
     notify: Callable[[str], None],
     report: Callable[[str], None],
 ) -> Campaign:
@@ -176,8 +192,13 @@ def _campaign(
         seed = seed if _draws_more_than_fields(given) else 0
         strengths = strengths if "mbl_h" in given else (None,)
     times, initial = value("mbl_times"), value("mbl_initial")
-    if times and is_spelled_out(initial):
-        lengths = lengths or (len(initial),)
+    if times and circuit:
+        refuse_broken_periods(times := values.times(given["mbl_times"], whole=True))
+    named = value("mbl_sector") or ""
+    if named and (sz is not None or value("mbl_parity")):
+        raise InputError("-mbl_sector is set beside -mbl_sz or -mbl_parity. Keep one of them.")
+    for state in filter(is_spelled_out, (named, initial * bool(times))):
+        lengths = lengths or (len(state),)
     bonds, lengths = bond_physics(given, lengths, notify, report)
     for L in lengths:
         sector = sz_sector(L, sz)
@@ -196,18 +217,20 @@ def _campaign(
         )
     physics = Physics(
         **bonds,
-        sector=LOWEST_SECTOR if sz in (None, 0, 0.5) else str(sz),
+        sector=named or (LOWEST_SECTOR if sz in (None, 0, 0.5) else str(sz)),
         disorder=disorder,
         seed=seed,
         nev=request.nev,
-        observables=",".join(request.observables),
+        observables=",".join(map(name_of, request.observables)),
         save_vectors=value("mbl_save_vectors"),
         model=value("mbl_model"),
+        task=LEVELS if request.levels_only else EIGENPAIRS,
+        circuit=circuit,
     )
     if times:
-        physics = physics._replace(nev=0, times=json.dumps(times), initial=initial)
+        physics = physics._replace(task=QUENCH, nev=0, times=json.dumps(times), initial=initial)
     grid = product(sorted(lengths), strengths, epsilons, [request.target])
-    return Campaign(physics, tuple(Point(*values) for values in grid), samples, fields)
+    return Campaign(physics, tuple(Point(*each) for each in grid), samples, fields)
 
 
 def _refuse_nan(given: Mapping[str, str]) -> None:
@@ -217,33 +240,30 @@ def _refuse_nan(given: Mapping[str, str]) -> None:
             raise InputError(f"-{name} {value}: that is not a number. Give one, or drop it.")
 
 
-def settings_from(given: Mapping[str, str]) -> Settings:
+def settings_from(given: Mapping[str, str], circuit: bool = False) -> Settings:
+    """Only a call of the model's function tells that it is a `circuit`."""
     refuse_misspelt(given)
     _refuse_nan(given)
     notices: list[str] = []
-    if is_quench := "mbl_times" in given:
-        given, notices = for_a_quench(given)
-    elif "mbl_initial" in given:
-        notices.append("-mbl_initial is ignored, since only -mbl_times makes the run a quench.")
-    refuse_other_levels(given)
-    request = request_from(given)
-    request = replace(request, solver=BLOCK) if is_quench else request  # it has checkpoints too
-    notices += overridden(given, request)
+    if "mbl_times" in given:
+        given, notices = unheeded.for_a_quench(given)
+        request, left_out = unheeded.as_a_quench(request_from(given))
+        notices += left_out
+    else:
+        given, notices = unheeded.for_a_circuit(given) if circuit else (given, [])
+        if "mbl_initial" in given:
+            notices.append("-mbl_initial is ignored, since only -mbl_times makes the run a quench.")
+        unheeded.refuse_other_levels(given)
+        request = request_from(given)
+    notices += unheeded.overridden(given, request)
     reports: list[str] = []
-    campaign = _campaign(
-        _for_the_model(given, notices.append), request, notices.append, reports.append
-    )
+    own = _for_the_model(given, notices.append)
+    campaign = _campaign(own, request, circuit, notices.append, reports.append)
     if campaign.given_fields is not None:
         idle = ["mbl_disorder"] + ["mbl_seed"] * (not _draws_more_than_fields(given))
         ignored = [name for name in idle if name in given]
         notices += [f"-{name} is ignored, since the fields are given." for name in ignored]
-    if request.needs_small_amplitudes and request.tol > DEFAULT_TOL:
-        names = ", ".join(
-            name for name in request.observables if EXTRAS[name].needs_small_amplitudes
-        )
-        notices.append(
-            f"For the sake of {names}, the solver aims at {DEFAULT_TOL:g}, which is slower."
-        )
+    notices += unheeded.tighter_aim(request)
     return Settings(
         options=dict(given),
         campaign=campaign,

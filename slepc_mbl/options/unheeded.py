@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.terms import Spins
-from slepc_mbl.options.table import OPTIONS, parse_option, refuse_misspelt
-from slepc_mbl.request import MEAN, Request
+from slepc_mbl.model.circuit import System
+from slepc_mbl.observables import EXTRAS
+from slepc_mbl.observables.own import is_built_in, name_of
+from slepc_mbl.options.table import OPTIONS, parse_option, refuse_misspelt, with_observables
+from slepc_mbl.request import BLOCK, MEAN, Request
 
 SOLVER_PREFIXES = ("eps_", "st_", "bv_", "ds_", "rg_", "edges_")
 _NEAREST = "the levels nearest the target are always the ones found"
@@ -25,13 +28,13 @@ _OTHER_LEVELS = {
 _OF_THE_MODEL = {f"mbl_{part.lower()}": part for part in ("L", "boundary", "delta", "sz", "parity")}
 _OF_EIGENPAIRS = (
     *("mbl_epsilon", "mbl_target", "mbl_solver"),
-    *("mbl_mat_type", "mbl_basis_memory", "mbl_observables"),
+    *("mbl_mat_type", "mbl_basis_memory", "mbl_levels_only"),
 )
 FOR_THE_COMMAND = (
     *("mbl_h", "mbl_samples", "mbl_seed", "mbl_disorder", "mbl_fields", "mbl_fields_file"),
     *("mbl_model", "mbl_j2", "mbl_delta2", "mbl_bonds_file", "mbl_bond_disorder"),
     *("mbl_ranks_per_sample", "mbl_output", "mbl_dry_run"),
-    *("mbl_checkpoint_minutes", "mbl_allow_failures", "mbl_times", "mbl_initial"),
+    *("mbl_checkpoint_minutes", "mbl_allow_failures", "mbl_times", "mbl_initial", "mbl_sector"),
 )
 
 
@@ -41,6 +44,38 @@ def for_a_quench(given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
     idle = [name for name in given if name.startswith(prefixes) and name != "eps_tol"]
     notice = f"A quench ignores -{', -'.join(idle)}, which only eigenpairs use."
     return {name: given[name] for name in given if name not in idle}, [notice] * bool(idle)
+
+
+def as_a_quench(request: Request) -> tuple[Request, list[str]]:
+    """It runs on the block solver's blocks, and measures one state at a time."""
+    ours = map(name_of, filter(is_built_in, request.observables))
+    idle = [name for name in ours if not EXTRAS[name].needs_one_state]
+    kept = (each for each in request.observables if each not in (*idle, "number_entropy"))
+    notice = f"A quench leaves out {' and '.join(idle)}, which only eigenstates have."
+    return with_observables(replace(request, solver=BLOCK), kept), [notice] * bool(idle)
+
+
+def for_a_circuit(given: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
+    """Its spectrum has no ends, so its target is a quasi-energy."""
+    idle = [name for name in ("mbl_epsilon", "mbl_target") if name in given]
+    notices = [f"-{name} is ignored, since a circuit's target is -eps_target." for name in idle]
+    return {"eps_target": "0"} | {name: given[name] for name in given if name not in idle}, notices
+
+
+def refuse_papers_method(request: Request, kind: str) -> None:
+    if request.solver != BLOCK:
+        raise InputError(
+            f"The paper's method takes only real Hamiltonians, and this is {kind}. Drop "
+            "-mbl_solver sinvert and SLEPc's own options, so that the block solver takes it."
+        )
+
+
+def tighter_aim(request: Request) -> list[str]:
+    small = (
+        o for o in request.observables if with_observables(request, [o]).needs_small_amplitudes
+    )
+    notice = f"For the sake of {', '.join(map(name_of, small))}, the solver aims at "
+    return [f"{notice}{request.aim:g}, which is slower."] * (request.aim < request.tol)
 
 
 def refuse_other_levels(given: Mapping[str, str]) -> None:
@@ -86,7 +121,7 @@ def _differs(given: Mapping[str, str], name: str, value: object) -> bool:
 
 
 def beaten_in_a_script(
-    given: Mapping[str, str], model: Spins, arguments: Mapping[str, object]
+    given: Mapping[str, str], model: System, arguments: Mapping[str, object]
 ) -> Iterator[str]:
     """`arguments` has the values of a function's arguments, by the options that they beat."""
     for name, value in given.items():

@@ -92,25 +92,22 @@ def sweep(parse: Callable[[str], Value]) -> Callable[[str], tuple[Value, ...]]:
     )
 
 
-def subset(names: Collection[str]) -> Callable[[str], tuple[str, ...]]:
-    def parse(text: str) -> tuple[str, ...]:
-        chosen = sequence(choice([*names, "all"]))(text.replace(" ", ""))
-        return tuple(name for name in names if name in chosen or "all" in chosen)
-
-    return parse
-
-
-def _logarithmic(item: str) -> list[str]:
+def _logarithmic(item: str, whole: bool) -> list[str]:
     if item.count(":") != 3:
         raise ValueError("write log:first:last:count")
     *ends, steps = item.split(":")[1:]
     (first, last), count = map(real(), ends), integer(2, MAX_POINTS)(steps)
     if not 0 < first < last:
         raise ValueError("in log:first:last:count, first must lie above 0 and below last")
-    # Twelve digits are the same on every CPU.
-    return [f"{first * (last / first) ** (step / (count - 1)):.12g}" for step in range(count)]
+    values = (first * (last / first) ** (step / (count - 1)) for step in range(count))
+    texts = [f"{value:.12g}" for value in values]  # twelve digits are the same on every CPU
+    return [str(round(float(text))) for text in texts] if whole else texts
 
 
-def times(text: str) -> tuple[float, ...]:
-    items = sequence(lambda item: _logarithmic(item) if item.lower().startswith("log") else [item])
-    return sweep(real(0, math.inf))(",".join(value for item in items(text) for value in item))
+def times(text: str, whole: bool = False) -> tuple[float, ...]:
+    """If they must be `whole`, logarithmic ones are rounded."""
+
+    def expanded(item: str) -> list[str]:
+        return _logarithmic(item, whole) if item.lower().startswith("log") else [item]
+
+    return sweep(real())(",".join(value for item in sequence(expanded)(text) for value in item))

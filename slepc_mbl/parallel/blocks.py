@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from slepc_mbl.arrays import Array
+from slepc_mbl.arrays import Array, as_lanes, from_lanes
 from slepc_mbl.kernels.arrays import aligned_zeros, copy_vectors
 from slepc_mbl.kernels.updates import Step, StepKernel
 from slepc_mbl.parallel.halo import Halo, NodeMemory, Reads, as_vec
@@ -58,7 +58,7 @@ class Blocks(ABC):
 
     def load(self, block: Block, vectors: Array) -> None:
         """Lanes beyond the given vectors are cleared."""
-        by_lane = self.unload(block)
+        by_lane, vectors = self.unload(block), as_lanes(vectors)
         copy_vectors(vectors, by_lane[: len(vectors)])
         by_lane[len(vectors) :] = 0
 
@@ -85,17 +85,15 @@ class Blocks(ABC):
 
     def apply(self, vectors: Array, shift: float, out: Array, times: int = 1) -> None:
         """out ← (H − shift)^times vectors. It overwrites the first two work blocks."""
-        if vectors.dtype.kind == "c":
-            self.apply(vectors.real, shift, out.real, times)
-            self.apply(vectors.imag, shift, out.imag, times)
-            return
-        for first in range(0, len(vectors), self.lanes):
-            (x, product), some = self.work[:2], vectors[first : first + self.lanes]
+        at_once = self.lanes * 8 // vectors.dtype.itemsize
+        for first in range(0, len(vectors), at_once):
+            (x, product), some = self.work[:2], vectors[first : first + at_once]
             self.load(x, some)
             for _ in range(times):
                 self.step(x, product, Step(shift))
                 x, product = product, x
-            copy_vectors(self.unload(x)[: len(some)], out[first : first + len(some)])
+            products = from_lanes(self.unload(x), some.dtype)
+            copy_vectors(products[: len(some)], out[first : first + len(some)])
 
 
 class NodeBlocks(Blocks):
@@ -219,7 +217,7 @@ class TeamBlocks(Blocks):
         return self._ours.entries(block)
 
     def load(self, block: Block, vectors: Array) -> None:
-        self._ours.load(block, self._teams.deal(vectors, self._ours.lanes))
+        self._ours.load(block, self._teams.deal(as_lanes(vectors), self._ours.lanes))
 
     def unload(self, block: Block) -> Array:
         return self._teams.collect(self._ours.unload(block), self.lanes)

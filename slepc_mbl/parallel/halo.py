@@ -97,10 +97,10 @@ class RemoteRows:
 
 
 def _shared_memory_fits(layout: Layout, size: int) -> bool:
-    # Containers often have a tiny /dev/shm, and other groups of ranks need their share.
-    groups = -(-ranks_on_this_node(MPI.COMM_WORLD.size) // layout.comm.size)
+    # Containers often have a tiny /dev/shm, and other crews of ranks need their share.
+    crews = -(-ranks_on_this_node(MPI.COMM_WORLD.size) // layout.comm.size)
     try:
-        return shutil.disk_usage("/dev/shm").free > 2 * groups * size
+        return shutil.disk_usage("/dev/shm").free > 2 * crews * size
     except OSError:
         return False
 

@@ -78,15 +78,21 @@ class Layout:
             vector[:] = self.joined(to_host(piece))
         return vectors
 
-    def gather(self, piece: Array, rank: int) -> Array:
-        """All ranks' pieces, joined on that rank. The others get no entries."""
+    def scatter(self, vectors: Array, count: int, dtype: np.dtype) -> Array:
+        """The first rank holds that many whole vectors; give each rank its piece of them."""
         if self.comm.size == 1:
-            return piece
-        counts = self.comm.allgather(len(piece))
-        joined = np.empty(sum(counts) * (rank == self.comm.rank), piece.dtype)
-        target = (joined, counts) if rank == self.comm.rank else None
-        self.comm.Gatherv(to_host(piece), target, rank)
-        return beside(piece, joined)
+            return vectors
+        pieces, leads = np.empty((count, self.rows), dtype), self.comm.rank == 0
+        for number, piece in enumerate(pieces):  # MPI can't count the entries of all at once
+            whole = np.ascontiguousarray(to_host(vectors[number])) if leads else None
+            self.comm.Scatterv((whole, self.row_counts) if leads else None, piece)
+        return pieces
+
+    def exchange(self, sent: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Each rank gets the next `counts` rows of the array, and gives as many back."""
+        received, sizes = np.empty(sent.shape, sent.dtype), counts * sent.shape[1]
+        self.comm.Alltoallv((np.ascontiguousarray(sent), sizes), (received, sizes))
+        return received
 
     def project_out(self, orthonormal: np.ndarray, vector: np.ndarray) -> None:
         vector -= self.sum(orthonormal @ vector) @ orthonormal
@@ -97,10 +103,14 @@ class Layout:
             return compute()
         return self.comm.bcast(compute() if self.comm.rank == 0 else None)
 
-    def redistribute(self, pieces: Array) -> tuple[slice, Array]:
-        """Each rank holds a piece of every vector; give each rank a few of the vectors whole."""
+    def redistribute(self, pieces: Array, turn: int) -> tuple[slice, Array]:
+        """Each rank holds a piece of every vector; give each rank a few of the vectors whole.
+
+        Where they don't go evenly, the next `turn` gives the rest to other ranks.
+        """
         comm = self.comm
-        bounds = np.linspace(0, len(pieces), comm.size + 1).round().astype(int)
+        shares = np.bincount((turn + np.arange(len(pieces))) % comm.size, minlength=comm.size)
+        bounds = np.append(0, np.cumsum(shares))
         mine = slice(bounds[comm.rank], bounds[comm.rank + 1])
         if comm.size == 1:
             return mine, pieces
@@ -108,7 +118,7 @@ class Layout:
         share = mine.stop - mine.start
         received = np.empty(share * widths.sum(), pieces.dtype)
         comm.Alltoallv(
-            (np.ascontiguousarray(to_host(pieces)), np.diff(bounds) * pieces.shape[1]),
+            (np.ascontiguousarray(to_host(pieces)), shares * pieces.shape[1]),
             (received, share * widths),
         )
         parts = np.split(received, share * np.cumsum(widths)[:-1])
@@ -169,3 +179,8 @@ class Teams:
 
     def destroy(self) -> None:
         self.team.comm.Free()
+
+
+def each_alone(layout: Layout) -> Teams:
+    alone = Layout(join_team(layout.comm, layout.comm.size), np.array([layout.dimension]))
+    return Teams(layout, layout.comm.size, alone)

@@ -37,6 +37,14 @@ class RowNormPC:
 
     Use it with `-st_pc_type python -st_pc_python_type slepc_mbl.RowNormPC`. The shift σ is already
     in the matrix that the ST hands to its preconditioner. The class takes no arguments.
+
+    Example:
+        >>> pc = PETSc.PC().createPython(RowNormPC())
+        >>> pc.setOperators(PETSc.Mat().createAIJ(2, csr=([0, 2, 4], [0, 1, 0, 1], [3, 4, 4, 0])))
+        >>> x, y = PETSc.Vec().createWithArray([1.0, 1.0]), PETSc.Vec().createSeq(2)
+        >>> pc.apply(x, y)
+        >>> y.array.tolist()
+        [0.2, 0.25]
     """
 
     def __init__(self) -> None:

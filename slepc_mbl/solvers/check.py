@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from slepc_mbl.arrays import Array, beside, on_host, to_host
-from slepc_mbl.backends.cpu import CPU
+from slepc_mbl.arrays import Array, beside, on_host, real_times, to_host
 from slepc_mbl.errors import ConvergenceError
-from slepc_mbl.parallel.blocks import Meter
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.ritz import gram_matrix, overlapping, residual_norms
 
@@ -16,12 +14,7 @@ _ROUNDING = 1e-13  # of the bound on ‖H‖: what two correct products may diff
 
 def check_device(problem: Problem, vector: Array, claimed: Array, allowed: float) -> None:
     """A GPU can't vouch for itself, so the CPU repeats one product of a unit vector."""
-    mark, errors = problem.mark(), np.empty((1, problem.layout.rows), vector.dtype)
-    blocks = problem.own(CPU.blocks(problem.operator, Meter(), 2, in_teams=False, lanes=1))
-    blocks.apply(to_host(vector)[None], 0.0, errors)
-    problem.release_to(mark)
-    errors -= to_host(claimed)
-    error = problem.layout.norm(errors)
+    error = problem.layout.norm(problem.shifted_alone(to_host(vector)) - to_host(claimed))
     if not error <= allowed + _ROUNDING * problem.operator.norm_bound:
         raise ConvergenceError(
             f"The GPU's result fails a check on the CPU, by {error:.1e}. Run `run/tests -m gpu` "
@@ -41,7 +34,9 @@ def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
     residuals = residual_norms(problem, energies, vectors)
     worst = residuals.max()
     if not worst <= tol:
-        if worst < 100 * rounding:
+        is_rounding = worst < 100 * rounding
+        worst, tol = (each * problem.request.tol_unit for each in (worst, tol))
+        if is_rounding:
             mend = f"That is rounding error at these energies: raise -eps_tol above {worst:.0e}."
         else:
             mend = problem.request.traits.if_inaccurate
@@ -56,6 +51,9 @@ def check(problem: Problem, pairs: Eigenpairs) -> Eigenpairs:
         raise ConvergenceError("The levels are out of order. Try another -mbl_solver.")
     if not on_host(vectors):
         mix = np.random.default_rng(0).choice([-1, 1], problem.nev) / np.sqrt(problem.nev)
-        mixed, claimed = beside(vectors, np.array([mix, mix * energies])) @ vectors
+        mixed, claimed = (
+            real_times(vectors.T, beside(vectors, each))
+            for each in (mix, mix * problem.eigenvalues(energies))
+        )
         check_device(problem, mixed, claimed, np.abs(mix) @ residuals)
     return pairs._replace(residuals=residuals)

@@ -24,8 +24,10 @@ class Checkpoints:
 
     earlier_seconds = 0.0  # of work, in the runs before this one
 
-    def begin(self, identity: dict[str, str], layout: Layout, meter: Meter) -> None:
-        """`identity` is the task's."""
+    def begin(
+        self, identity: dict[str, str], layout: Layout, meter: Meter, dtype: type = float
+    ) -> None:
+        """`identity` is the task's, and all vectors have that type."""
 
     def end(self) -> None:
         """The work is done."""

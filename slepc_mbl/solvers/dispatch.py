@@ -5,23 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import numpy as np
-from scipy import linalg, sparse
-
 from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
 from slepc_mbl.request import BLOCK, SHIFT_INVERT, Request
 from slepc_mbl.solvers.block import schemes as block_costs
+from slepc_mbl.solvers.block.attempt import LapackIsQuicker
 from slepc_mbl.solvers.block.band import levels_to_the_edge
 from slepc_mbl.solvers.block.slices import slicing, solve_block
 from slepc_mbl.solvers.check import check
+from slepc_mbl.solvers.dense import solve_dense, solve_diagonal
 from slepc_mbl.solvers.edges import find_edges
 from slepc_mbl.solvers.krylov import solve_edge
 from slepc_mbl.solvers.polish import polish
-from slepc_mbl.solvers.problem import Eigenpairs, Problem, Spectrum
-from slepc_mbl.solvers.ritz import residual_norms
+from slepc_mbl.solvers.problem import Eigenpairs, Problem
 from slepc_mbl.solvers.shift_invert import costs as shift_invert_costs
 from slepc_mbl.solvers.shift_invert.transform import solve_sinvert
 from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
@@ -29,38 +27,6 @@ from slepc_mbl.solvers.sizing import Forecast, Memory, Pace, RankBytes
 _EDGE_ZONE = 0.0025  # of the spectrum's width
 _MOST_LANCZOS_LEVELS = 200  # beyond it, orthogonalization costs more than a filter
 _LEVELS_IN_THE_WAY = 10
-
-
-def solve_dense(problem: Problem) -> Eigenpairs:
-    """Also sets the problem's spectrum, since it finds the edges on the way."""
-    layout, comm = problem.layout, problem.layout.comm
-    levels, pieces, rows = np.empty(0), None, comm.gather(problem.operator.local_rows())
-    if comm.rank == 0:
-        matrix = sparse.vstack(rows).toarray(order="F")
-        levels, whole = linalg.eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
-    levels = comm.bcast(levels)
-    problem.set_spectrum(Spectrum(float(levels[0]), float(levels[-1])))
-    nearest = np.sort(np.argsort(np.abs(levels - problem.sigma), kind="stable")[: problem.nev])
-    if comm.rank == 0:
-        pieces = np.hsplit(whole.T[nearest], np.cumsum(layout.row_counts)[:-1])
-    vectors = np.ascontiguousarray(comm.scatter(pieces))
-    energies = levels[nearest]
-    return Eigenpairs(energies, residual_norms(problem, energies, vectors), vectors)
-
-
-def solve_diagonal(problem: Problem) -> Eigenpairs:
-    """Also sets the problem's spectrum."""
-    layout, diagonal = problem.layout, problem.operator.diagonal()
-    problem.set_spectrum(Spectrum(-layout.largest(-diagonal), layout.largest(diagonal)))
-    ours = np.argsort(np.abs(diagonal - problem.sigma), kind="stable")[: problem.nev]
-    levels, rows = (
-        np.concatenate(layout.comm.allgather(each))
-        for each in (diagonal[ours], ours + layout.first_row)
-    )
-    nearest = np.argsort(np.abs(levels - problem.sigma), kind="stable")[: problem.nev]
-    nearest = nearest[np.argsort(levels[nearest], kind="stable")]
-    vectors = (rows[nearest, None] == layout.first_row + np.arange(layout.rows)).astype(float)
-    return Eigenpairs(levels[nearest], np.zeros(problem.nev), vectors)
 
 
 class Costs(Protocol):
@@ -97,7 +63,9 @@ SOLVERS = {
 
 
 def uses_dense(dimension: int, request: Request) -> bool:
-    return dimension <= SOLVERS[request.solver].costs.largest_dense(request.nev)
+    return request.levels_only or dimension <= SOLVERS[request.solver].costs.largest_dense(
+        request.nev
+    )
 
 
 def uses_lanczos(request: Request, epsilon: float) -> bool:
@@ -111,7 +79,7 @@ def uses_lanczos(request: Request, epsilon: float) -> bool:
 
 def _at_an_edge(problem: Problem) -> tuple[str, Eigenpairs] | None:
     epsilon = 0.5 + (problem.sigma - problem.spectrum.centre) / (2 * problem.spectrum.radius)
-    if not uses_lanczos(problem.request, epsilon):
+    if problem.operator.is_complex or not uses_lanczos(problem.request, epsilon):
         return None
     if levels_to_the_edge(problem) > problem.nev + _LEVELS_IN_THE_WAY:  # it would find them all
         return None
@@ -125,10 +93,17 @@ def find_eigenpairs(problem: Problem) -> tuple[str, Eigenpairs]:
     """The method's name, and exactly the `nev` levels nearest the target."""
     name = problem.request.solver
     if uses_dense(problem.layout.dimension, problem.request):
-        method, pairs = "dense", polish(problem, solve_dense(problem))
+        pairs = solve_dense(problem, problem.backend)
+        if problem.request.levels_only:
+            return "dense", pairs
+        method, pairs = "dense", polish(problem, pairs)
     elif problem.statistics.hopping_variance == 0:
-        method, pairs = "diagonal", solve_diagonal(problem)
+        method, pairs = "diagonal", solve_diagonal(problem, problem.operator.diagonal())
     else:
         problem.set_spectrum(find_edges(problem))
-        method, pairs = _at_an_edge(problem) or (name, SOLVERS[name].solve(problem))
+        try:
+            method, pairs = _at_an_edge(problem) or (name, SOLVERS[name].solve(problem))
+        except LapackIsQuicker:
+            problem.release_to(0)
+            method, pairs = "dense", polish(problem, solve_dense(problem, CPU))
     return method, check(problem, pairs)

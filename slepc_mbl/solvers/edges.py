@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from slepc4py import SLEPc
 
 from slepc_mbl.errors import ConvergenceError
@@ -27,10 +28,18 @@ def _has_users_options() -> bool:
 def find_edges(problem: Problem) -> Spectrum:
     """Where levels crowd at an edge and the request allows it, bounds a little outside them."""
     rough, norm = problem.request.bounds_may_be_rough, problem.operator.norm_bound
-    if not _has_users_options():
+    is_complex = problem.operator.is_complex  # which is more than this SLEPc can take
+    if is_complex or not _has_users_options():
         found = problem.extreme_levels(problem.operator, _TOLERANCE * norm, problem.meter)
         if found is not None:
             return Spectrum(*found)
+    if is_complex:
+        found = problem.extreme_levels(problem.operator, _ROUGH_TOLERANCE * norm, problem.meter)
+        if found is None and not rough and problem.request.target is None:
+            raise ConvergenceError("The search for the spectrum's edges stalls. Set -eps_target.")
+        return Spectrum(
+            *np.add(found or (-norm, norm), np.array([-1, 1]) * _ROUGH_TOLERANCE * norm)
+        )
     eps = problem.own(SLEPc.EPS().create(problem.layout.comm))
     eps.setOptionsPrefix("edges_")
     eps.setOperators(problem.matrix)

@@ -33,7 +33,7 @@ class BandFilter:
         middle = (low + high) / 2
         series = window * np.cos(orders * middle) * np.sinc(orders * (high - low) / (2 * np.pi))
         series[0] /= 2
-        self._series = series / (series @ np.cos(orders * middle))
+        self.series = series / (series @ np.cos(orders * middle))
 
     @staticmethod
     def degree_for(skirt: float, damping: float) -> int:
@@ -41,7 +41,7 @@ class BandFilter:
 
     def gain(self, energy: float) -> float:
         orders = np.arange(self.degree + 1)
-        return float(self._series @ np.cos(orders * self._spectrum.angle(energy)))
+        return float(self.series @ np.cos(orders * self._spectrum.angle(energy)))
 
     def advance(self, blocks: Blocks, done: int, steps: int) -> None:
         """Clenshaw's recurrence on `blocks.work[0]`, in the last two blocks. `done` is even."""
@@ -50,7 +50,7 @@ class BandFilter:
         if not done:
             blocks.clear(current)
             blocks.clear(previous)
-        weights = self._series[:0:-1][done : done + steps].tolist()
+        weights = self.series[:0:-1][done : done + steps].tolist()
         blocks.recur(previous, current, Step(shift, scale, True), weights, source)
 
     def finish(self, blocks: Blocks) -> Block:
@@ -59,7 +59,7 @@ class BandFilter:
         if self.degree % 2:
             previous, current = current, previous
         shift, scale, *_ = self._spectrum.step()
-        blocks.step(current, previous, Step(shift, scale / 2, True, self._series[0]), source)
+        blocks.step(current, previous, Step(shift, scale / 2, True, self.series[0]), source)
         return previous
 
     def apply(self, blocks: Blocks) -> Block:

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from slepc_mbl.arrays import beside, module_of
+from slepc_mbl.arrays import beside, from_lanes, module_of
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.request import DEFAULT_TOL
 from slepc_mbl.solvers.filter import BandFilter
@@ -30,18 +30,20 @@ def smoothing_degree(slope: float, hopping_variance: float, reduction: float) ->
 def smooth(
     problem: Problem, pairs: Eigenpairs, goal: float, slope: float, most: float
 ) -> Eigenpairs:
-    """Filters the rough pairs in place, up to the degree `most`, and projects those near them again."""
+    """Filter the rough pairs in place, up to the degree `most`, and project their groups again."""
     rough = np.argsort(-pairs.residuals)[: np.count_nonzero(pairs.residuals > _ENOUGH * goal)]
     vectors, blocks = pairs.vectors, problem.blocks_for(pairs.vectors)
     high, low = problem.spectrum.angle(pairs.energies[[0, -1]])
-    for some in np.split(rough, range(LANES, len(rough), LANES)):
+    at_once = LANES // problem.parts
+    for some in np.split(rough, range(at_once, len(rough), at_once)):
         energies, worst = pairs.energies[some], pairs.residuals[some[0]]
         degree = smoothing_degree(slope, problem.statistics.hopping_variance, worst / _AIM / goal)
         while worst > _ENOUGH * goal:
             smoother = BandFilter(problem.spectrum, low, high, 1 / min(degree, most), 1.0)
             gains = np.array([[smoother.gain(energy)] for energy in energies])
             blocks.load(blocks.work[0], vectors[some])
-            smoothed = blocks.unload(smoother.apply(blocks))[: len(some)] / beside(vectors, gains)
+            filtered = from_lanes(blocks.unload(smoother.apply(blocks)), vectors.dtype)
+            smoothed = filtered[: len(some)] / beside(vectors, gains)
             vectors[some], worst = smoothed, residual_norms(problem, energies, smoothed).max()
             if degree >= most:
                 break
@@ -66,10 +68,10 @@ def _jacobi_correct(problem: Problem, pairs: Eigenpairs, _goal: float) -> Eigenp
     entries = xp.asarray(problem.operator.diagonal())
     reach = 3 * problem.statistics.hopping_norm + 1
     corrections = xp.empty(len(energies))
-    for some, chunk in products(problem, vectors, 0.0):
+    for some, chunk in products(problem, vectors):
         for index, product in enumerate(chunk, some.start):
             energy = float(energies[index])
-            error, gaps = product - energy * vectors[index], entries - energy
+            error, gaps = product - (energy - problem.sigma) * vectors[index], entries - energy
             corrections[index] = xp.vdot(vectors[index], error).real
             vectors[index] -= error * gaps / (gaps**2 + reach**2)
     energies = energies + problem.layout.sum(corrections)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
-from slepc_mbl.arrays import Array, on_host
+from slepc_mbl.arrays import Array, module_of, on_host
 from slepc_mbl.backends.cpu import CPU, Backend
-from slepc_mbl.errors import ConvergenceError, Stopped
-from slepc_mbl.kernels.updates import Step
+from slepc_mbl.errors import ConvergenceError, ObservableError, Stopped
+from slepc_mbl.kernels.updates import LANES, Step
 from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import Operator
 from slepc_mbl.parallel.blocks import Blocks, Meter
@@ -70,12 +72,23 @@ class Eigenpairs(NamedTuple):
     scheme: str = ""  # the block solver's
 
 
+class WholeMatrix(NamedTuple):
+    """A dense Hermitian matrix with the problem's eigenvectors."""
+
+    matrix: Array
+    levels: Callable[[np.ndarray], np.ndarray]  # from its eigenvalues
+    traces: np.ndarray  # of the first two powers of `shifted`
+
+
 class Problem:
     """Leaving the `with` block destroys what it owns, collectively, and may free the vectors."""
 
     spectrum: Spectrum
     target: float
+    sigma = 0.0  # the same levels are nearest this point, which lies within the spectrum's range
     later_slices = 0  # like this one, where it is a slice of a wider window
+    is_hermitian = True
+    sole_scheme: Any = None  # of the block solver, where there is no choice
 
     def __init__(
         self,
@@ -88,9 +101,11 @@ class Problem:
         self._owned: list[Any] = []
         self.operator, self.request, self.meter = operator, request, meter
         self.checkpoints = checkpoints or Checkpoints()
-        self._blocks: dict[Backend, Blocks] = {}
+        self._blocks: dict[object, Any] = {}
         self.layout = layout = operator.layout
         self.nev = min(request.nev, layout.dimension)
+        self.parts = 1 + operator.is_complex  # the lanes that one vector takes
+        self.dtype = np.dtype(complex if operator.is_complex else float)
         self.random = np.random.default_rng(layout.comm.rank)
         # A GPU takes either our arrays, or the vectors of a solver that works through PETSc.
         through_petsc, host_basis = (
@@ -110,7 +125,7 @@ class Problem:
         if (
             error is None
             or self.layout.comm.size == 1
-            or isinstance(error, ConvergenceError | Stopped)
+            or isinstance(error, ConvergenceError | ObservableError | Stopped)
         ):
             self.release_to(0)
             for blocks in self._blocks.values():
@@ -137,8 +152,8 @@ class Problem:
     ) -> tuple[float, float] | None:
         """Those of our operator or a part of it; None where levels crowd too much at an edge."""
         mark = self.mark()
-        blocks = self.own(self.backend.blocks(operator, meter, 3, in_teams=False, lanes=1))
-        found = extreme_levels(blocks, self.normal(1), tolerance)
+        blocks = self.own(self.backend.blocks(operator, meter, 3, False, self.parts))
+        found = extreme_levels(blocks, self.normal(self.parts), tolerance)
         self.release_to(mark)
         return found
 
@@ -146,7 +161,8 @@ class Problem:
     def statistics(self) -> MatrixStatistics:
         """With the close bounds on the hopping that the leapfrog's step needs."""
         known, large = self.operator.statistics, self.layout.dimension >= _SMALLEST_FOR_LANCZOS
-        if not (known.hopping_norm and large and (hopping := self.operator.hopping())):
+        leaps = known.hopping_norm and large and not known.is_complex
+        if not (leaps and (hopping := self.operator.hopping())):
             return known
         margin = _NORM_TOLERANCE * math.sqrt(known.hopping_variance)
         low, high = self.extreme_levels(hopping, margin, Meter()) or known.hopping_range
@@ -158,7 +174,6 @@ class Problem:
         self.spectrum = spectrum
         scaled = spectrum.e_min + self.request.epsilon * (spectrum.e_max - spectrum.e_min)
         self.target = self.request.target_energy(scaled, self.statistics.mean)
-        # The same levels are nearest this point, which lies within the spectrum's range.
         self.sigma = float(spectrum.clamp(self.target))
 
     def around(self, target: float, nev: int, tol: float, checkpoints: Checkpoints) -> Problem:
@@ -199,3 +214,60 @@ class Problem:
     def blocks_for(self, vectors: Array) -> Blocks:
         """Vectors are multiplied where they lie."""
         return self._blocks_on(CPU if on_host(vectors) else self.backend)
+
+    # A circuit's problem has its own versions of the rest, with its period in place of H.
+
+    def shifted(self, vectors: Array, out: Array) -> None:
+        """out ← (H − σ) vectors."""
+        self.blocks_for(vectors).apply(vectors, self.sigma, out)
+
+    def folded(self, vectors: Array, out: Array) -> None:
+        """out ← (H − σ)² vectors, on the backend."""
+        self.blocks.apply(vectors, self.sigma, out, times=2)
+
+    def shifted_alone(self, vector: Array) -> Array:
+        """For a check: where the vector lies, with little memory, and without counting."""
+        key = CPU if on_host(vector) else self.backend, vector.dtype.itemsize // 8
+        if key not in self._blocks:
+            self._blocks[key] = key[0].blocks(self.operator, Meter(), 2, False, key[1])
+        product = module_of(vector).empty_like(vector)
+        self._blocks[key].apply(vector[None], self.sigma, product[None])
+        return product
+
+    def eigenvalues(self, energies: np.ndarray) -> np.ndarray:
+        """Those that `shifted` has for these levels."""
+        return energies - self.sigma
+
+    def levels_within(self, projected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ascending levels and their vectors, from a small projection of `shifted`."""
+        offsets, rotation = np.linalg.eigh(projected)
+        return self.sigma + offsets, rotation
+
+    def whole_matrix(self, backend: Backend) -> WholeMatrix:
+        """Collective. Only the first rank gets the matrix."""
+        layout, operator, diagonal = (
+            self.layout,
+            self.operator,
+            self.operator.diagonal() - self.sigma,
+        )
+        sums = layout.sum(
+            np.array([diagonal.sum(), (diagonal**2 + operator.hopping_sums(2)).sum()])
+        )
+        rows = layout.comm.gather(operator.local_rows())
+        matrix = rows and backend.xp.asarray(sparse.vstack(rows).toarray(order="F"))
+        return WholeMatrix(matrix, lambda values: values, sums)
+
+    def traces(self) -> Iterator[Array]:
+        """This rank's parts of estimates of Tr T_k(x), from random signs, for k = 0, 1, …."""
+        blocks, step = self.blocks, self.spectrum.step()
+        previous, current = blocks.work[:2]
+        blocks.load(previous, self.backend.xp.sign(self.normal(LANES)))
+        blocks.step(previous, current, self.spectrum.step(first=True))
+        even, odd = blocks.dot(previous, previous) / LANES, blocks.dot(previous, current) / LANES
+        yield even
+        while True:
+            yield 2 / LANES * blocks.dot(previous, current) - odd
+            yield 2 / LANES * blocks.dot(current, current) - even
+            self.checkpoints.stop_if_asked()
+            blocks.step(current, previous, step)
+            previous, current = current, previous

@@ -7,7 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from slepc_mbl.arrays import Array, beside, chunk_entries, combine_in_place, module_of
+from slepc_mbl.arrays import (
+    Array,
+    beside,
+    chunk_entries,
+    column_chunks,
+    combine_in_place,
+    module_of,
+    real_times,
+)
 from slepc_mbl.errors import ConvergenceError
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.solvers.problem import Eigenpairs, Problem
@@ -18,47 +26,52 @@ _MIXES = 8
 _FEWEST = 48  # vectors that take a step together; BLAS is slow for fewer
 
 
-def products(
-    problem: Problem, vectors: Array, shift: float, least: int = 1
-) -> Iterator[tuple[slice, Array]]:
-    """(H − shift) V, in chunks of at least that many blocks, which overwrite each other."""
+def products(problem: Problem, vectors: Array, least: int = 1) -> Iterator[tuple[slice, Array]]:
+    """(H − σ) V, in chunks of at least that many blocks, which overwrite each other."""
     entries = chunk_entries(vectors, _CACHED_ENTRIES)
     width = LANES * max(1, least, entries // (LANES * problem.layout.dimension))
-    room = module_of(vectors).empty(vectors[:width].shape, vectors.dtype)
+    dtype = vectors.dtype if problem.is_hermitian else complex
+    room = module_of(vectors).empty(vectors[:width].shape, dtype)
     for first in range(0, len(vectors), width):
         some, chunk = slice(first, first + width), room[: len(vectors) - first]
-        problem.blocks_for(vectors).apply(vectors[some], shift, chunk)
+        problem.shifted(vectors[some], chunk)
         yield some, chunk
 
 
 def residual_norms(problem: Problem, energies: np.ndarray, vectors: Array) -> np.ndarray:
-    xp = module_of(vectors)
+    xp, values = module_of(vectors), problem.eigenvalues(energies).tolist()
     squares = xp.empty(len(vectors))
-    for some, errors in products(problem, vectors, 0.0):
+    for some, errors in products(problem, vectors):
         for index, error in enumerate(errors, some.start):
-            error -= float(energies[index]) * vectors[index]
+            error -= values[index] * vectors[index]
             squares[index] = xp.vdot(error, error).real
     # Below the last digit of E, H·ψ and E·ψ may round to the same number and feign exactness.
     return np.hypot(np.sqrt(problem.layout.sum(squares)), np.spacing(energies))
 
 
 def gram_matrix(problem: Problem, vectors: Array) -> np.ndarray:
-    return problem.layout.sum(vectors.conj() @ vectors.T)
+    gram = module_of(vectors).zeros((len(vectors),) * 2, vectors.dtype)
+    for chunk in column_chunks(vectors, 2048 * len(vectors)):  # a conjugate is a copy
+        gram += (chunk.conj() if chunk.dtype.kind == "c" else chunk) @ chunk.T
+    return problem.layout.sum(gram)
 
 
 def _projection(problem: Problem, vectors: Array) -> np.ndarray:
-    """The lower triangle of ⟨v_i| H − σ |v_j⟩."""
-    projected = module_of(vectors).zeros((len(vectors), len(vectors)), vectors.dtype)
+    """⟨v_i| H − σ |v_j⟩. Of a Hermitian one, only the lower triangle is computed."""
+    halved = problem.is_hermitian
+    projected = module_of(vectors).zeros((len(vectors),) * 2, vectors.dtype if halved else complex)
     # Wide enough for BLAS, and small beside V.
-    for some, chunk in products(problem, vectors, problem.sigma, least=len(vectors) // 32):
-        projected[some.start :, some] = vectors[some.start :] @ chunk.conj().T
-    return problem.layout.sum(projected).conj()
+    for some, chunk in products(problem, vectors, least=len(vectors) // 32):
+        rows = slice(some.start * halved, None)
+        projected[rows, some] = real_times(vectors[rows], chunk.conj().T)
+    whole = problem.layout.sum(projected).conj()
+    return np.tril(whole) + np.tril(whole, -1).conj().T if halved else whole
 
 
 def rayleigh_ritz(problem: Problem, vectors: Array) -> Eigenpairs:
     """Copies of a vector are dropped, so fewer pairs may come back."""
-    gram, lower = gram_matrix(problem, vectors), _projection(problem, vectors)
-    if not (np.isfinite(gram).all() and np.isfinite(lower).all()):
+    gram, projected = gram_matrix(problem, vectors), _projection(problem, vectors)
+    if not (np.isfinite(gram).all() and np.isfinite(projected).all()):
         raise ConvergenceError("The eigensolver broke down: its vectors are not finite.")
 
     def diagonalize() -> tuple[np.ndarray, np.ndarray]:
@@ -68,9 +81,8 @@ def rayleigh_ritz(problem: Problem, vectors: Array) -> Eigenpairs:
         orthonormal = np.zeros((len(gram), rank), gram.dtype)
         inverse, _ = invert(np.tril(factor[:rank, :rank]), lower=True)
         orthonormal[pivots[:rank] - 1] = inverse.conj().T
-        projected = np.tril(lower) + np.tril(lower, -1).conj().T
-        offsets, rotation = np.linalg.eigh(orthonormal.conj().T @ projected @ orthonormal)
-        return problem.sigma + offsets, orthonormal @ rotation
+        levels, rotation = problem.levels_within(orthonormal.conj().T @ projected @ orthonormal)
+        return levels, orthonormal @ rotation
 
     energies, coefficients = problem.layout.compute_on_root(diagonalize)
     combine_in_place(vectors, 0, coefficients)

@@ -11,6 +11,7 @@ from slepc_mbl.model.matrix_statistics import MatrixStatistics
 from slepc_mbl.operators.base import OperatorSize
 
 _ENTRIES_FOR_ONE_CHAIN_ROW = 7  # stored ones that take as long as a matrix-free row
+_FOR_COMPLEX_ENTRIES = 1.5
 GUARD_LEVELS = 3  # found beyond the wanted ones, to mark where the window ends
 # On a GPU: the workspace and code of its libraries, and the temporary arrays of work in chunks.
 GPU_SCRATCH_BYTES = 300e6 + 4 * 8 * GPU_CHUNK
@@ -57,6 +58,7 @@ class Pace(NamedTuple):
 
     def row_of(self, statistics: MatrixStatistics) -> float:
         stored = 0.0 if statistics.matrix_free else statistics.entries_in_a_row
+        stored *= _FOR_COMPLEX_ENTRIES if statistics.is_complex else 1
         return self.row * max(1.0, stored / _ENTRIES_FOR_ONE_CHAIN_ROW)
 
 

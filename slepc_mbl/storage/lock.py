@@ -8,7 +8,6 @@ its counter stands still. A holder that was only asleep notices, and stops befor
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import json
 import os
 import socket
@@ -126,8 +125,6 @@ class JobLock:
             except FileExistsError:
                 with contextlib.suppress(FileNotFoundError):  # its holder has just finished
                     self._remove_if_stale()
-        with contextlib.suppress(OSError):  # the first release heeds only this
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         own = {
             "process": os.getpid(),
             "since_boot": psutil.Process().create_time() - psutil.boot_time(),
@@ -151,14 +148,6 @@ class JobLock:
         digits = np.full(_COUNTER_DIGITS, _ZERO, np.uint8)
         count(self._descriptor, alarm, digits, int(1000 * _BEAT_SECONDS))
 
-    def _is_flocked(self) -> bool:
-        with open(self._path, "rb") as stream:
-            try:
-                fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except OSError as error:
-                return isinstance(error, BlockingIOError)
-        return False
-
     def _changes(self, content: bytes) -> bool:
         """Nodes' clocks may differ, so only watching can tell."""
         deadline = time.monotonic() + _SILENT_SECONDS
@@ -177,10 +166,8 @@ class JobLock:
         holder = _holder(content)
         if holder.get("where") == _where():
             inode = self._path.stat().st_ino
-            alive = self._is_flocked() or (holder.get("inode", inode) == inode and _lives(holder))
-        elif content.startswith(b"process "):  # the first release, whose flock is all it has
-            alive = self._is_flocked()
-        else:  # a file server may keep a dead node's flock for ever
+            alive = holder["inode"] == inode and _lives(holder)
+        else:
             alive = self._changes(content)
         if alive:
             who = holder and f" (process {holder['process']} on {holder['where'].split()[0]})"

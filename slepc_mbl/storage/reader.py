@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, overload
 
@@ -20,6 +21,7 @@ from slepc_mbl.storage.schema import find_damage, record_type
 from slepc_mbl.tasks.contents import contents_of
 
 Result = Any  # a Sample or a Quench, by the file
+File = str | os.PathLike[str]
 _BATCH_BYTES = 1 << 23
 
 
@@ -167,10 +169,41 @@ def _attribute(value: Any) -> Any:
     return value.item() if value.ndim == 0 else value
 
 
-def load(path: str | os.PathLike[str]) -> Results:
-    """The finished samples of a results file, as a sequence.
+class Joined(Sequence[Result]):
+    """The samples of several files, one file after another."""
+
+    def __init__(self, files: list[Results]) -> None:
+        self.files, self._ends = files, np.cumsum([0, *map(len, files)])
+
+    def __len__(self) -> int:
+        return int(self._ends[-1])
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(wanted := range(len(self))[position], range):
+            return [self[each] for each in wanted]
+        number = int(self._ends.searchsorted(wanted, "right")) - 1
+        return self.files[number][wanted - int(self._ends[number])]
+
+    def __iter__(self) -> Iterator[Result]:
+        return chain.from_iterable(self.files)
+
+
+@overload
+def load(path: File) -> Results: ...
+@overload
+def load(path: Iterable[File]) -> Results | Joined: ...
+def load(path: File | Iterable[File]) -> Results | Joined:
+    """The finished samples of a results file, as a sequence of `Sample` or of `Quench`.
 
     Args:
-        path: The file, which a run may still be writing.
+        path: The file, which a run may still be writing. With a list of files, their samples
+            follow one another, and a file that is listed twice counts once.
+
+    Example:
+        >>> entropies = [sample.entropy.mean() for sample in load("results.h5")]  # doctest: +SKIP
     """
-    return Results(Path(os.path.expanduser(path)))
+    if isinstance(path, str | os.PathLike):
+        return Results(Path(os.path.expanduser(path)))
+    if not (distinct := {os.path.realpath(os.path.expanduser(each)): each for each in path}):
+        raise InputError("The list of files is empty. Check the pattern that was to find them.")
+    return Joined([load(each) for each in distinct.values()])

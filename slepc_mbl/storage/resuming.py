@@ -11,15 +11,20 @@ import numpy as np
 
 from slepc_mbl.campaign import Campaign, Physics, Point
 from slepc_mbl.errors import InputError
+from slepc_mbl.request import ALL_LEVELS
 from slepc_mbl.storage.reader import Results
-from slepc_mbl.storage.schema import TERMS, open_results, physics_of, terms_from
+from slepc_mbl.storage.schema import TERMS, open_results, physics_of, result_columns, terms_from
 from slepc_mbl.tasks.contents import contents_of
 
-_OPTION_OF = {"sector": "the sector (-mbl_sz, -mbl_parity)", "nev": "-eps_nev"}
-_LONG = {"bonds": "-mbl_bonds_file", "times": "-mbl_times"}
-_ALL_IN_EARLIER_RELEASES = (
-    "participation,entropy_profile,entanglement_spectrum,correlations,kl_divergence",
-)
+_OPTION_OF = {"sector": "the sector (-mbl_sz, -mbl_parity, -mbl_sector)", "nev": "-eps_nev"}
+_LONG = {
+    "bonds": "its bonds are not those of this run (-mbl_bonds_file)",
+    "times": "its times are not those of this run (-mbl_times)",
+    "sectors": "these samples connect other states than its own do (-mbl_sector)",
+    "forms": "an observable has another shape or type there",
+    "is_complex": "its samples are all real, and these are not",
+    "circuit": "only one of the two models is a circuit",
+}
 
 
 def stored_physics(path: Path) -> Physics | None:
@@ -29,37 +34,38 @@ def stored_physics(path: Path) -> Physics | None:
     return None
 
 
-def meaning_of_all(path: Path) -> str | None:
-    """The extras of a file that an earlier release began with `-mbl_observables all`."""
-    stored = stored_physics(path)
-    return stored.observables if stored and stored.observables in _ALL_IN_EARLIER_RELEASES else None
-
-
 def _refuse_other_physics(path: Path, stored: Physics, wanted: Physics) -> None:
-    if bool(stored.times) != bool(wanted.times):
+    if stored.task != wanted.task:
+        theirs, ours = (contents_of(each).noun for each in (stored, wanted))
         raise InputError(
-            f"{path} holds {'quenches' if stored.times else 'eigenpairs'}, and quenches and "
-            "eigenpairs can't share a file. Choose another -mbl_output."
+            f"{path} holds {theirs}, and {theirs} and {ours} can't share a file. Choose another "
+            "-mbl_output."
         )
-    if stored.model_identity != wanted.model_identity:
+    if name := stored.other_function(wanted):
+        raise InputError(
+            f"{path} was begun with another function named {name}, which gave other values. "
+            "Restore that function, or choose another -mbl_output."
+        )
+    if name is not None:
         raise InputError(
             f"{path} was begun with -mbl_model {stored.model}, whose terms were not those that "
             f"{wanted.model} gives now. Restore that model, or choose another -mbl_output."
         )
+    stored, wanted = stored.with_lengths_of(wanted), wanted.with_lengths_of(stored)
     stored = stored._replace(
-        model=wanted.model, term_bytes=max(stored.term_bytes, wanted.term_bytes)
+        model=wanted.model,
+        term_bytes=max(stored.term_bytes, wanted.term_bytes),
+        probes=wanted.probes,
     )
     differences = [
-        f"{_OPTION_OF.get(name, f'-mbl_{name}')} is {old!r} there and {new!r} here"
-        if name not in _LONG
-        else f"its {name} are not those of this run ({_LONG[name]})"
+        _LONG.get(name)
+        or f"{_OPTION_OF.get(name, f'-mbl_{name}')} is {old!r} there and {new!r} here"
         for name, old, new in zip(Physics._fields, stored, wanted, strict=True)
         if old != new
     ]
-    if differences:
+    if shown := "; ".join(differences).replace(str(ALL_LEVELS), "all"):
         raise InputError(
-            f"{path} holds a different ensemble: {'; '.join(differences)}. Match it, or choose "
-            "another -mbl_output."
+            f"{path} holds a different ensemble: {shown}. Match it, or choose another -mbl_output."
         )
 
 
@@ -75,9 +81,9 @@ def pending_samples(
     for point in pending.keys() & results.outcomes.keys():
         done = results.outcomes[point].done
         done = done[done < campaign.samples]
-        errors = contents_of(campaign.physics).errors
-        names = ["fields", errors] + ["vectors"] * campaign.physics.save_vectors
-        names += [TERMS] * campaign.physics.has_terms
+        contents = contents_of(campaign.physics)
+        names, errors = [*result_columns(campaign.physics, point.L)], contents.errors
+        names += ["vectors"] * campaign.physics.save_vectors
         damaged: list[int] = []
         for indices, rows in results.batches(point, names, done, damaged.append):
             for index, text in zip(indices.tolist(), rows.get(TERMS, ()), strict=False):
@@ -96,7 +102,7 @@ def pending_samples(
                     f"{path} holds other fields for sample {indices[other][0]} than those given. "
                     "Choose another -mbl_output."
                 )
-            if rows[errors].max() > tol:
+            if np.any(rows[errors].max(axis=1) > contents.allowed_errors(rows, tol)):
                 raise InputError(
                     f"{path} holds {errors} of {rows[errors].max():.1e}, above -eps_tol "
                     f"{tol:g}. Raise it, or choose another -mbl_output."

@@ -15,45 +15,57 @@ from typing import Any
 import h5py
 import numpy as np
 
-from slepc_mbl.campaign import Physics, Point
+from slepc_mbl.campaign import EIGENPAIRS, QUENCH, Physics, Point
 from slepc_mbl.errors import InputError
-from slepc_mbl.model.paulis import Term
+from slepc_mbl.machine.units import format_bytes
+from slepc_mbl.model.basis import Basis, FreeBasis, sz_sector
+from slepc_mbl.model.connected import ListedBasis
 from slepc_mbl.request import MEAN
-from slepc_mbl.tasks.contents import Column, contents_of
+from slepc_mbl.tasks.contents import CONTENTS, Column, contents_of
 
-FORMAT, FORMAT_VERSION = "slepc_mbl", 3
+FORMAT, FORMAT_VERSION = "slepc_mbl", 4
 POINTS, RUNS, BASES, BONDS = "points", "runs", "bases", "bonds"
 ADDED_IN_VERSION = {"scheme": 2}  # older files read as if they held empty text
 UNCHECKED = -1  # the checksum of a sample from before there were any
 TERMS = "terms"
+_WITH_DATASETS = {"sectors", "forms"}  # the fields of `Physics` that are no attributes
+_LARGEST_RECORD = 2e9  # NumPy's types and MPI's messages count their bytes in 32 bits
 DONE, FAILED = 1, 2  # a status starts as 0
 RUN_COLUMNS = ("started", "options", "versions", "device", "ranks")
 
 
 def result_columns(physics: Physics, L: int) -> dict[str, Column]:
     """Those of the sample's model and of its task, which the checksum covers."""
-    model = {"fields": Column((L,))}
+    model = {"fields": Column((L,), axes="site")}
     if physics.bond_disorder:
-        model["couplings"] = Column((len(physics.couplings(L)), 4))
+        model["couplings"] = Column((len(physics.couplings(L)), 4), axes="bond part")
     if physics.has_terms:
         model[TERMS] = Column((), f"S{physics.term_bytes}")
     return model | contents_of(physics).columns(physics.basis(L))
 
 
-def terms_text(terms: list[Term]) -> bytes:
-    return json.dumps(terms, separators=(",", ":")).encode()
+def terms_text(terms: list[Any]) -> bytes:
+    """A gate's matrix has a real and an imaginary part for each entry."""
+
+    def plain(matrix: np.ndarray) -> list[Any]:
+        return np.stack((matrix.real, matrix.imag), axis=-1).tolist()
+
+    return json.dumps(terms, separators=(",", ":"), default=plain).encode()
 
 
-def terms_from(text: bytes | str) -> list[Term]:
-    return [(letters, sites, value) for letters, sites, value in json.loads(text)]
+def terms_from(text: bytes | str) -> list[Any]:
+    return [
+        (kind if rest else np.array(kind) @ [1, 1j], sites, *rest)
+        for kind, sites, *rest in json.loads(text)
+    ]
 
 
 def sample_columns(physics: Physics, L: int) -> dict[str, Column]:
     columns, basis = result_columns(physics, L), physics.basis(L)
     if physics.save_vectors:
-        columns["vectors"] = Column((contents_of(physics).vector_count(basis), basis.dimension))
+        columns["vectors"] = contents_of(physics).vector_column(basis)
     return columns | {
-        "checksum": Column((2,), "<i8"),
+        "checksum": Column((2,), "<i8", "part"),
         "run": Column((), "<i4"),
         "failure": Column((), "S256"),
         "status": Column((), "u1"),
@@ -72,11 +84,35 @@ def bonds_name(L: int) -> str:
     return f"{BONDS}/L={L}"
 
 
+def attributes_of(physics: Physics) -> dict[str, Any]:
+    return {name: value for name, value in physics._asdict().items() if name not in _WITH_DATASETS}
+
+
+def _sector_of(file: h5py.File, group: h5py.Group) -> Basis:
+    L, labels = int(group.attrs["L"]), group.attrs
+    if "sector" in labels:
+        return ListedBasis.of(L, file[basis_name(L)][:])
+    return sz_sector(L, labels["sz"]) if "sz" in labels else FreeBasis(L, labels.get("parity"))
+
+
 def physics_of(file: h5py.File) -> Physics:
-    """What an earlier version lacks has its default."""
-    optional = Physics._field_defaults
-    names = (name for name in Physics._fields if name in file.attrs or name not in optional)
-    return Physics(**{name: _plain(file.attrs[name]) for name in names})
+    """What an earlier version lacks has its default. Before version 4, times told the task."""
+    optional = Physics._field_defaults.keys() - file.attrs.keys() | _WITH_DATASETS
+    values = {name: _plain(file.attrs[name]) for name in Physics._fields if name not in optional}
+    values.setdefault("task", QUENCH if values.get("times") else EIGENPAIRS)
+    physics = Physics(**values)
+    if physics.task not in CONTENTS:
+        raise InputError(
+            f"{file.filename} holds the unknown task {physics.task}. Upgrade slepc_mbl."
+        )
+    groups = {int(file[POINTS][name].attrs["L"]): file[POINTS][name] for name in file[POINTS]}
+    forms = tuple(
+        (L, name, group[name].shape[1:], group[name].dtype.str)
+        for L, group in groups.items()
+        for name in physics.extras
+    )
+    named = groups.values() if physics.is_named_by_a_state else ()
+    return physics._replace(forms=forms, sectors=tuple(_sector_of(file, each) for each in named))
 
 
 def points_of(file: h5py.File) -> dict[Point, int]:
@@ -152,6 +188,16 @@ def open_results(path: Path) -> Iterator[h5py.File]:
             raise damaged(path, error) from None
 
 
+def refuse_large_record(physics: Physics, L: int) -> None:
+    sizes = {name: column.row_bytes for name, column in result_columns(physics, L).items()}
+    if (total := sum(sizes.values())) > _LARGEST_RECORD:
+        raise InputError(
+            f"One sample's results at L = {L} take {format_bytes(total)}, and the limit is "
+            f"{format_bytes(_LARGEST_RECORD)}. Drop {max(sizes, key=sizes.__getitem__)} from "
+            "-mbl_observables, or lower -eps_nev."
+        )
+
+
 @lru_cache(maxsize=64)
 def record_type(physics: Physics, L: int) -> np.dtype:
     """Its fields are in the order that the checksum takes: by name, but with the terms last."""
@@ -161,10 +207,7 @@ def record_type(physics: Physics, L: int) -> np.dtype:
 
 def record_of(physics: Physics, result: Any) -> bytes:
     """The rank that solved a sample makes its bytes, so little is left for the rank that writes."""
-    record, values = (
-        np.zeros((), record_type(physics, result.L)),
-        contents_of(physics).values(result),
-    )
+    record, values = np.zeros((), record_type(physics, result.L)), vars(result) | result.observables
     for name in record.dtype.names or ():
         value = terms_text(values[name]) if name == TERMS else values[name]
         if np.shape(value) != record[name].shape:

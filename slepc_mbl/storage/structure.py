@@ -21,6 +21,7 @@ import numpy as np
 from slepc_mbl.campaign import Physics, Point
 from slepc_mbl.model.basis import Basis
 from slepc_mbl.model.bonds import as_table
+from slepc_mbl.model.connected import ListedBasis
 from slepc_mbl.storage import schema
 from slepc_mbl.tasks.contents import Column, contents_of
 
@@ -30,15 +31,20 @@ _METADATA_BYTES = 1000  # for each dataset, generously
 _STATES_AT_ONCE = 1 << 20
 
 
+def _stored_bases(physics: Physics, points: dict[Point, int]) -> list[Basis]:
+    """Those of saved vectors, and those that no quantum number describes."""
+    bases = map(physics.basis, {point.L for point in points})
+    return [basis for basis in bases if physics.save_vectors or isinstance(basis, ListedBasis)]
+
+
 def point_datasets(physics: Physics, points: dict[Point, int]) -> Datasets:
     datasets = {
         f"{schema.group_name(point)}/{name}": (rows, column)
         for point, rows in points.items()
         for name, column in schema.sample_columns(physics, point.L).items()
     }
-    if physics.save_vectors:
-        for L in {point.L for point in points}:
-            datasets[schema.basis_name(L)] = (physics.basis(L).dimension, Column((), "<i8"))
+    for basis in _stored_bases(physics, points):
+        datasets[schema.basis_name(basis.L)] = (basis.dimension, Column((), "<i8"))
     return datasets
 
 
@@ -72,6 +78,8 @@ def _allocate(file: h5py.File, name: str, rows: int, column: Column) -> None:
     kind = h5py.h5t.py_create(np.dtype(column.dtype), logical=True)
     space = h5py.h5s.create_simple((rows, *column.row_shape))
     h5py.h5d.create(file.require_group(parent).id, leaf.encode(), kind, space, dcpl=properties)
+    first_axis = {schema.POINTS: "sample", schema.RUNS: "run"}.get(name.split("/")[0], "basis")
+    file[name].attrs["axes"] = f"{first_axis} {column.axes}".rstrip()
 
 
 def _carry_over(old: h5py.Group, new: h5py.Group) -> None:
@@ -97,7 +105,9 @@ def _write_structure(
 ) -> dict[str, int]:
     with h5py.File(path, "w", locking=False) as file:
         file.attrs.update(format=schema.FORMAT, format_version=schema.FORMAT_VERSION)
-        file.attrs.update(physics._asdict(), conventions=contents_of(physics).conventions)
+        file.attrs.update(
+            schema.attributes_of(physics), conventions=contents_of(physics).conventions
+        )
         for point in points:
             known = {name: value for name, value in point._asdict().items() if value is not None}
             sector = physics.basis(point.L).labels
@@ -180,8 +190,8 @@ def rebuild(
             for name, (rows, column) in datasets.items():
                 if column.row_bytes:
                     _fill(descriptor, offsets[name], rows, column, _earlier_rows(old, name))
-            for L in {point.L for point in points} if physics.save_vectors else ():
-                _write_basis(descriptor, offsets[schema.basis_name(L)], physics.basis(L))
+            for basis in _stored_bases(physics, points):
+                _write_basis(descriptor, offsets[schema.basis_name(basis.L)], basis)
             os.fsync(descriptor)
         if old is not None:
             shutil.copymode(path, draft)

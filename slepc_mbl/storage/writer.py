@@ -21,7 +21,7 @@ import numpy as np
 
 from slepc_mbl.campaign import Campaign, Point
 from slepc_mbl.errors import InputError, StorageError
-from slepc_mbl.model.terms import Model
+from slepc_mbl.model.chain import Chain
 from slepc_mbl.storage import schema
 from slepc_mbl.storage.checkpoint import saved_samples
 from slepc_mbl.storage.lock import JobLock, anchored
@@ -99,15 +99,20 @@ class ResultsWriter:
             old = (
                 stack.enter_context(schema.open_results(self.path)) if self.path.exists() else None
             )
-            points = schema.points_of(old) if old is not None else {}
+            points, physics = {}, campaign.physics
+            if old is not None:
+                points, physics = (
+                    schema.points_of(old),
+                    physics.with_lengths_of(schema.physics_of(old)),
+                )
             points |= {
                 point: max(campaign.samples, points.get(point, 0)) for point in campaign.points
             }
             self._run, self._datasets = _run_datasets(old, record)
-            self._datasets |= point_datasets(campaign.physics, points)
+            self._datasets |= point_datasets(physics, points)
             offsets = find_offsets(old, self._datasets) if old is not None else None
             self._offsets = offsets or rebuild(
-                self.path, campaign.physics, points, self._datasets, old, self._lock.confirm
+                self.path, physics, points, self._datasets, old, self._lock.confirm
             )
             self._descriptor = os.open(self.path, os.O_WRONLY)
         for name in reversed(schema.RUN_COLUMNS):  # `started` marks the row as taken
@@ -152,16 +157,12 @@ class ResultsWriter:
     def write_failure(self, point: Point, index: int, reason: str) -> None:
         self._lock.confirm()
         model, self._keep = self._campaign.model(point, index), True
-        values: dict[str, Any] = {
-            "fields": model.fields,
-            "failure": reason.encode(),
-            "run": self._run,
-        }
-        if isinstance(model, Model):
+        values: dict[str, Any] = {"fields": model.fields, "failure": reason.encode()}
+        if not isinstance(model, Chain) and self._campaign.physics.has_terms:
             values[schema.TERMS] = schema.terms_text(model.terms)
         elif self._campaign.physics.bond_disorder:
-            values["couplings"] = model.all_couplings
-        for name, value in (values | {"status": schema.FAILED}).items():
+            values["couplings"] = self._campaign.chain(point, index).all_couplings
+        for name, value in (values | {"run": self._run, "status": schema.FAILED}).items():
             self._put(f"{schema.group_name(point)}/{name}", index, value)
 
     def commit_if_due(self) -> None:

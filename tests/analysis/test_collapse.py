@@ -59,3 +59,9 @@ def test_drifting_crossings_make_a_poor_collapse():
 def test_data_without_a_crossing_say_so(keywords, phrase):
     family = scaling(np.random.default_rng(0), **{"h_c": 4, "nu": 1, "noise": 0.01} | keywords)
     assert all(phrase in each.status and np.isnan(each.nu.value) for each in find_collapses(family))
+
+
+def test_a_collapse_that_noise_leaves_open_is_not_ok():
+    found = find_collapses(scaling(np.random.default_rng(0), 4, 3.0, noise=0.1))
+    loose = [each for each in found if each.nu.error > each.nu.value / 3]
+    assert loose and all("undetermined" in each.status for each in loose)

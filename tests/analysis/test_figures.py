@@ -52,9 +52,9 @@ def test_crossings_are_drawn_and_make_the_mobility_edge(figures):
     for axes in figures["map_L=8"].axes[:2]:
         assert axes.get_ylim() == (0, 1)
         np.testing.assert_allclose(axes.lines[0].get_xydata(), [[2.1, 0.1], [2.9, 0.9]], atol=0.005)
-    panels = figures["differences_epsilon=0.9"].axes
-    assert len(panels) == 4 and "KL" in panels[3].get_ylabel()
-    assert all("root at 2." in axes.get_title() and axes.patches for axes in panels)
+    plots = figures["differences_epsilon=0.9"].axes
+    assert len(plots) == 4 and "KL" in plots[3].get_ylabel()
+    assert all("root at 2." in axes.get_title() and axes.patches for axes in plots)
     per_site = figures["entropy_per_site_epsilon=0.1"].axes[0].lines[0].get_ydata()
     np.testing.assert_allclose(
         per_site.astype(float), 0.3 - (np.arange(1, 6) - 2.1) / 100, atol=1e-3

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from mpi4py import MPI
+from random_terms import flux_ring
 from strategies import disordered, with_random_bonds
 
 from slepc_mbl import Model
@@ -49,5 +50,21 @@ def test_each_step_compiles_for_each_kind_of_matrix(kind, architecture):
         assert_compiles_without_spills(source, architecture)
 
 
-def test_the_random_numbers_compile():
-    assert_compiles_without_spills(source_of(["normal"], DOUBLE, 1), 90)
+def test_the_product_with_complex_entries_compiles():
+    matrix = operator_of(Model(8, flux_ring(8)), MPI.COMM_SELF).cuda_matrix()
+    for lanes in (2, 4):
+        source = source_of([matrix.kind, "product"], DOUBLE, lanes, **matrix.constants)
+        assert_compiles_without_spills(source, 90)
+
+
+@pytest.mark.parametrize(
+    ("name", "width", "constants"),
+    [
+        ("normal", 1, {}),
+        ("accumulate", 2, {}),
+        *(("gate", 2, {"SIZE": size}) for size in (2, 4)),
+        *(("kicks", 2, {"BITS": bits}) for bits in range(5)),
+    ],
+)
+def test_the_kernels_without_a_matrix_compile(name, width, constants):
+    assert_compiles_without_spills(source_of([name], DOUBLE, width, **constants), 90)

@@ -58,12 +58,26 @@ def test_whole_samples_match_the_oracle(env, ranks, cases):
     assert "solvers match" in on_ranks("gpu_solvers.py", ranks, *cases.split(), env=env)
 
 
+@on_both
+@pytest.mark.parametrize(
+    ("ranks", "cases"),
+    [
+        slow(1, "flux flux_quenches whole_spectra"),
+        slow(1, "circuits circuit_quenches checkpoints"),
+        slow(2, "flux circuits circuit_quenches"),
+    ],
+)
+def test_own_physics_matches_the_oracle(env, ranks, cases):
+    assert "all match" in on_ranks("physics.py", ranks, "cuda", *cases.split(), env=env)
+
+
 @pytest.mark.parametrize("env", [STAND_IN, real(through_petsc=True)])
 @pytest.mark.parametrize("ranks", [1, slow(3)])
 def test_the_papers_method_on_petscs_vectors(env, ranks):
     assert "solvers match" in on_ranks("gpu_solvers.py", ranks, "papers_method", env=env)
 
 
+@pytest.mark.slow
 def test_no_vector_visits_the_host():
     assert "solvers match" in on_ranks("gpu_solvers.py", 1, "traffic")
 

@@ -118,15 +118,15 @@ def test_a_gpus_own_rates_choose_its_scheme():
 
 
 @pytest.mark.parametrize(
-    ("ranks_on_a_gpu", "chosen", "groups"), [(1, "", 4), (1, "4", 1), (4, "", 4)]
+    ("ranks_on_a_gpu", "chosen", "crews"), [(1, "", 4), (1, "4", 1), (4, "", 4)]
 )
-def test_a_sample_spans_gpus_only_if_asked(capsys, ranks_on_a_gpu, chosen, groups):
+def test_a_sample_spans_gpus_only_if_asked(capsys, ranks_on_a_gpu, chosen, crews):
     words = f"{options_file('gpu-ensemble.opts')} -mbl_L 14 -mbl_dry_run"
     settings = settings_from(
         gather_options((words + f" -mbl_ranks_per_sample {chosen}" * bool(chosen)).split(), {})
     )
     console, machine = _Console(settings), Machine(4, 1e10, 1e10, 2**31 - 1, False, ranks_on_a_gpu)
     console.prepare(settings, EigenpairTask(settings.request), machine)
-    assert [phase.groups for phase in console.phases] == [groups]
+    assert [phase.crews for phase in console.phases] == [crews]
     assert ("ranks share one GPU" in capsys.readouterr().err) == (ranks_on_a_gpu > 1)
     assert (settings.request.solver, settings.request.basis_memory) == ("chebyshev", "device")

@@ -17,7 +17,9 @@ one_and_three = pytest.mark.parametrize("ranks", [1, 3])
 @one_and_three
 @pytest.mark.parametrize("option", ["-st_ksp_type minrez", "-eps_max_it many"])
 def test_option_that_petsc_rejects_gets_one_message(ranks, option):
-    refused(f"-mbl_L 10 {option}", "PETSc stopped", f"Check {option}.", ranks=ranks)
+    refused(
+        f"-mbl_L 10 -mbl_solver sinvert {option}", "PETSc stopped", f"Check {option}.", ranks=ranks
+    )
     assert os.listdir() == []
 
 

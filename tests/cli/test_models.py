@@ -64,9 +64,7 @@ def test_a_run_resumes_only_with_the_same_terms_and_no_reader_runs_the_function(
 def test_the_sector_is_one_that_every_sample_keeps():
     Path("mine.py").write_text(XYZ.replace("0.7", "0.5 + (h > 4)"))
     output = run(f"-mbl_model mine.py:xyz -mbl_L 6 -mbl_h 3,5 -mbl_delta 2 {SMALL}")
-    assert (
-        "even parity" in output and "mixes its sectors" in output and "delta is ignored" in output
-    )
+    assert "even parity" in output and "r mixes" in output and "delta is ignored" in output
     for sample in load("a.h5"):
         assert_matches_oracle(sample, TermsOracle(6, sample.terms, "even"), 4)
 
@@ -78,7 +76,7 @@ def test_the_sector_is_one_that_every_sample_keeps():
         ("return [('X', [0], np.ones(2)[L])]", "", ["mine.py, line 3", "IndexError"], 1),
         ("return [('X', [0], np.random.rand())]", "", ["third argument"], 1),
         slow("return [(", "", ["mine.py, line 3", "SyntaxError"], 1),
-        slow("return [('Y', [0], 1)]", "", ["complex", "eigsh"], 2),
+        slow("return [('Y', [0], 1)]", "-mbl_solver sinvert", ["complex"], 2),
         slow("pass", "", ["must be a list"], 1),
         slow("return [('X', [0], 1)]", "-mbl_sz 0", ["no sector"], 1),
         slow("pass", "-mbl_model mine.py:other", ["can't be loaded", "other"], 2),

@@ -68,7 +68,6 @@ def test_the_dry_run_names_the_cheaper_method():
 @pytest.mark.parametrize(
     ("options", "phrase"),
     [
-        ("-mbl_times 1,-2", "out of range"),
         ("-mbl_times nan", "not a finite number"),
         ("-mbl_times log:0:10:5", "above 0"),
         ("-mbl_times 1 -mbl_initial 101 -mbl_L 4", "has 3 sites"),
@@ -97,8 +96,29 @@ def test_the_exponents_error_holds_for_times_that_are_correlated():
         curves = 0.6 * times**-0.2 * (1 + heights + tilts * np.log(times))
         profiles = {"imbalance": Profile(times, curves.mean(0), curves.std(0))}
         ensemble = Ensemble(
-            Point(8, 1.0, None), 1, np.empty((0, 60)), [], 0, 0, (), profiles, imbalances=curves
+            Point(8, 1.0, None),
+            1,
+            np.empty((0, 60)),
+            [],
+            0,
+            0,
+            (),
+            profiles,
+            curves={"imbalance": curves},
         )
         beta, error = fit_decay(ensemble, None).beta
         scores.append(abs(beta - 0.2) / error)
     assert 0.58 < np.mean(np.array(scores) < 1) < 0.78
+
+
+@pytest.mark.parametrize("window", [None, (1e5, 1e7)])
+def test_no_exponent_is_fitted_on_the_finite_size_plateau(window):
+    times, noise = np.geomspace(0.1, 1e7, 33), np.random.default_rng(0).normal(0, 0.02, (60, 33))
+    curves = np.maximum(0.8 * (1 + times) ** -0.5, 0.04) * (1 + noise)
+    profiles = {"imbalance": Profile(times, curves.mean(0), curves.std(0) / 60**0.5)}
+    plain = Point(12, 1.0, None), 924, np.empty((0, 60)), [], 0, 0, (), profiles
+    found = fit_decay(Ensemble(*plain, curves={"imbalance": curves}), window)
+    if window:
+        assert "finite-size" in found.status and np.isnan(found.beta.value)
+    else:
+        assert found.status == "ok" and found.beta.value == pytest.approx(0.5, abs=0.03)

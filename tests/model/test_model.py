@@ -42,7 +42,7 @@ def test_split_is_balanced(parts):
         ({"fields": [0.0] * 63}, "2 to 62"),
         ({"fields": [1, math.nan]}, "finite"),
         ({"fields": [1, 2j]}, "real"),
-        ({"fields": [[1, 2]]}, "flat"),
+        ({"fields": [[1, 2], [3, 4]]}, "flat"),
         ({"fields": [1, 2], "delta": math.inf}, "finite"),
         ({"fields": [1, 2], "boundary": "ring"}, "periodic"),
         ({"fields": [1, 2, 3], "sz": 0}, "half-integer"),

@@ -18,6 +18,7 @@ from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.kernels.updates import Step
 from slepc_mbl.model.built_in import ising, sun
 from slepc_mbl.model.disorder import generator_for
+from slepc_mbl.model.symmetries import symmetry_notices
 from slepc_mbl.operators.flips import FlipOperator
 from slepc_mbl.operators.spins import operator_of
 from slepc_mbl.operators.stored import StoredOperator
@@ -134,7 +135,7 @@ def test_the_notice_comes_just_where_a_pauli_product_splits_the_sector(kind, L, 
         return keeps and not np.allclose(part, part[0, 0] * np.eye(len(part)))
 
     split = any(splits("".join(each)) for each in itertools.product("IXYZ", repeat=L))
-    assert any("Pauli" in notice for notice in model.symmetry_notices()) == split
+    assert any("Pauli" in notice for notice in symmetry_notices(model)) == split
 
 
 def test_a_tiny_coupling_beside_large_fields_is_no_unit():
@@ -166,8 +167,7 @@ def test_a_script_is_warned_of_a_further_symmetry():
         (None, {}, "must be a list"),
         ([("+-", [0, 1], 1)], {}, "not Hermitian"),
         ([("X", [0], 1j)], {}, "not Hermitian"),
-        ([("Y", [0], 1)], {}, "complex.*eigsh"),
-        ([("+-", [0, 1], 1j), ("-+", [0, 1], -1j)], {}, "complex.*eigsh"),
+        ([("Y", [0], 1j)], {}, "Hermitian"),
         ([("XX", [0, 1], 1)], {"sz": 0}, "only the parity"),
         ([("X", [0], 1)], {"parity": "odd"}, "neither"),
         ([("XX", [0, 1], 1)], {"parity": 1}, "'even' or 'odd'"),

@@ -257,3 +257,14 @@ def test_a_label_is_never_read_as_a_field_in_silence(seed, samples, L, label, st
         found = read(content, L if tell_length else None, notices.append)
         assert not notices or (label != "none" and not tell_length)
         np.testing.assert_array_equal(found[:, int(lone_zero or bool(notices)) :], fields)
+
+
+@pytest.mark.parametrize("label", ["Total", "Mean:", "a last row", None])
+def test_a_row_of_totals_never_passes_unseen(label):
+    rows, notices = np.array([[1.25, -0.5, 2, 1], [-0.75, 0.25, 3.5, 1.5], [0.5, 2.5, -1.5, 4]]), []
+    labels = [f"{name}," if label else "" for name in ("first", "second", "third", label)]
+    lines = zip(labels, [*rows, rows.mean(0) if label == "Mean:" else rows.sum(0)], strict=True)
+    Path("h.csv").write_text("".join(f"{a}{','.join(map(str, b))}\n" for a, b in lines))
+    found, left_out = read_fields("h.csv", None, notices.append)
+    assert len(found) == (3 if label in ("Total", "Mean:") else 4)
+    assert any("total" in each.lower() or "Mean" in each for each in notices + left_out)

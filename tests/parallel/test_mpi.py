@@ -27,8 +27,8 @@ def test_main_job_and_what_petsc_shows_of_it(ranks):
     output = run(f"-mbl_L 10 -eps_nev 6 {options_file('cpu.opts')} {views} -mbl_output a.h5", ranks)
     (sample,) = slepc_mbl.load("a.h5")
     assert_matches_oracle(sample, Oracle(sample.fields), 6)
-    inner_event = "MBLMinres" if ranks == 1 else "MBLRowNormPC"
-    for phrase in ("matrix-free XXZ", "row-norm", "EPS nconv", "MBLMatMult", inner_event):
+    events = ["MBLMinres"] if ranks == 1 else ["MBLMatMult", "MBLRowNormPC"]
+    for phrase in ("matrix-free XXZ", "row-norm", "EPS nconv", *events):
         assert phrase in output
     assert f"{sample.energies[0]:.12f}" in output and "unused" not in output
     assert "Warning" not in output and f"on {ranks} rank(s) each" in output

@@ -55,8 +55,8 @@ def test_real_or_complex_mixes_of_levels_give_back_the_nearest_ones(noise, phase
     snapshots = (random.normal(size=(144, 130)) + phase * random.normal(size=(144, 130))) @ vectors
     with problem_of(chain) as problem:
         problem.sigma, basis = levels[60], Basis(problem, BAND, noise)
-        for panel in np.split(snapshots, 6):
-            basis.add([panel], PANEL)
+        for sheaf in np.split(snapshots, 6):
+            basis.add([sheaf], PANEL)
         squares, nearest = basis.nearest(9)
         pairs = rayleigh_ritz(problem, nearest)
     wanted = levels[np.argsort(abs(levels - levels[60]))[: len(squares)]]

@@ -31,7 +31,7 @@ pytestmark = [pytest.mark.petsc, pytest.mark.filterwarnings("ignore:Some levels 
 @given(
     chain=chains(shortest=13, longest=15), reach=st.sampled_from([0.9, 0]), relaxed=st.booleans()
 )
-def test_steps_match_the_recurrence_in_the_docs(dtype, share, chain, reach, relaxed):
+def test_steps_match_the_stated_recurrence(dtype, share, chain, reach, relaxed):
     check_steps(chain, dtype, share, reach, relaxed=relaxed)
 
 

@@ -1,7 +1,6 @@
-"""A second job on one file, where flock excludes nobody."""
+"""A second job on one file."""
 
 import ctypes
-import fcntl
 import os
 import shutil
 import time
@@ -17,13 +16,11 @@ from slepc_mbl.errors import InputError, StorageError
 from slepc_mbl.storage import lock
 from slepc_mbl.storage.checkpoint import CheckpointFiles
 
-FLOCK = fcntl.flock
 SMALL = "-mbl_L 6 -eps_nev 4 -mbl_samples 3"
 
 
 @pytest.fixture(autouse=True)
-def local_locks(monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+def quick_beats(monkeypatch):
     monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.02)
 
 
@@ -74,7 +71,8 @@ def test_a_job_that_was_taken_for_dead_commits_nothing(monkeypatch):
     second.close()
 
 
-def test_a_lock_that_the_first_release_left_is_taken_over():
+def test_a_lock_that_names_no_holder_is_taken_over_once_it_is_silent(monkeypatch):
+    monkeypatch.setattr(lock, "_SILENT_SECONDS", 0.1)
     Path(".a.h5.lock").write_text("process 1 on somewhere")
     assert len(load(write("a.h5", SMALL))) == 3
 
@@ -91,16 +89,6 @@ def test_the_heart_beats_during_a_call_that_holds_the_interpreter(monkeypatch):
     writer.close()
     # A thread in Python could slip in one beat on either side of the call.
     assert int(content.raw[12:]) - int(content.raw[:12]) > 2
-
-
-def test_a_dead_nodes_flock_blocks_nobody(monkeypatch):
-    writer, _ = first_job(monkeypatch, elsewhere=True, silent=True)
-    monkeypatch.setattr(fcntl, "flock", FLOCK)
-    with open(".a.h5.lock", "rb") as held:
-        FLOCK(held, fcntl.LOCK_EX)
-        assert len(load(write("a.h5", SMALL))) == 3
-    with pytest.raises(StorageError):
-        writer.close()
 
 
 @pytest.mark.parametrize("neighbour", ["a.h5.new", "a.h5.new2", "a.h5.new-0123abcd"])

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 from launch import ROOT, run, slow
-from oracle import Oracle, assert_matches_oracle
+from oracle import CircuitOracle, Oracle, assert_matches_oracle
 from synthetic import made_up, open_writer, write
 
 from slepc_mbl import analyze, load
@@ -222,3 +222,37 @@ def test_checksum_is_as_the_docs_state():
         names = sorted(set(group) - {"checksum", "failure", "run", "status", "vectors"})
         row = b"".join(group[name][1:2].tobytes() for name in names)
         assert group["checksum"][1].tolist() == [zlib.crc32(row), 0]
+
+
+def test_format_4_opens_whole_and_describes_itself():
+    path = ROOT / "tests/data/format-4.h5"
+    assert len(load(path)) == 2
+    for sample in load(path):
+        oracle = CircuitOracle(4, sample.terms)
+        assert_matches_oracle(sample, oracle, 4, 0.0)
+        hop = oracle.elements([("+-", [0, 1], 1.0)], sample.vectors).diagonal()
+        np.testing.assert_allclose(sample.observables["hop"], hop, atol=1e-13)
+    with h5py.File(path) as file:
+        (group,) = file["points"].values()
+        assert (file.attrs["format_version"], file.attrs["task"]) == (4, "eigenpairs")
+        assert all(len(each.attrs["axes"].split()) == each.ndim for each in group.values())
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        slow("2", "-mbl_L 6 -mbl_h 2 -eps_nev 4 -mbl_observables all -mbl_save_vectors"),
+        ("3-quenches", "-mbl_L 6 -mbl_times 0,1,30 -mbl_save_vectors"),
+        (
+            "4",
+            "-mbl_model kicked_ising -mbl_L 4 -mbl_h 2 -eps_nev 4 -mbl_save_vectors "
+            "-mbl_observables mine.py:hop,participation",
+        ),
+    ],
+)
+def test_later_formats_resume_too(name, options):
+    Path("mine.py").write_text("def hop(states):\n    return states.expect([('+-', [0, 1], 1)])")
+    shutil.copy(ROOT / f"tests/data/format-{name}.h5", "a.h5")
+    before = [*map(vars, load("a.h5"))]
+    assert "2 of 3 samples" in run(f"{options} -mbl_samples 3 -mbl_output a.h5")
+    np.testing.assert_equal([*map(vars, load("a.h5"))][:-1], before)

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from slepc_mbl.solvers.block import ladder
+from slepc_mbl.solvers.block import attempt, ladder
 from slepc_mbl.solvers.block.leapfrog_scheme import DOUBLE, SHARES, SINGLE, predict
 
 LEAPFROGS = {
@@ -45,4 +45,5 @@ def forced(name, spoil=lambda scheme: scheme, most_work=1e10):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ladder, "choose_scheme", choose_first)
+        patch.setattr(attempt, "_LAPACKS_REACH", 0)
         yield tried

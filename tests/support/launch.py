@@ -1,6 +1,7 @@
 """Start the product as a user would: in new processes, under a real mpirun, with a time-out."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -17,6 +18,8 @@ ROOT = Path(__file__).parents[2]
 HELPERS = [str(ROOT / "tests" / folder) for folder in ("support", "sweeps")]
 RANK_SCRIPTS = ROOT / "tests" / "support" / "on_ranks"
 TIMEOUT = 240
+_OF_OUR_CALLS = re.compile(r"slepc_mbl/\S+\.py:\d+: \w+Warning")
+_SHOWN = {"PYTHONWARNINGS": "default::DeprecationWarning"}
 _OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -43,7 +46,7 @@ def started(arguments, ranks=1, env=None, launcher=(), **keywords):
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     process = subprocess.Popen(
         [*launcher, sys.executable, *arguments],
-        env=os.environ | _OPEN_MPI | {"PYTHONPATH": search_path} | (env or {}),
+        env=os.environ | _OPEN_MPI | _SHOWN | {"PYTHONPATH": search_path} | (env or {}),
         text=True,
         **(streams | keywords),
     )
@@ -83,6 +86,7 @@ def python(arguments, ranks=1, status=0, **keywords):
         out, err = process.communicate(timeout=TIMEOUT)
     output = (out or "") + err
     assert process.returncode == status, output
+    assert not _OF_OUR_CALLS.search(output), output
     return output
 
 

@@ -17,7 +17,7 @@ STEP, SHIFT = 0.15, 0.3
 
 
 def expected_steps(oracle, start, share, times, reach=0.0, centre=0.0, relaxations=(1,)):
-    """The recurrence as the docs state it, with complex numbers and the oracle's matrix.
+    """The recurrence as its module states it, with complex numbers and the oracle's matrix.
 
     `start` has a row for each copy, and so has the result.
     """

@@ -3,7 +3,7 @@
 from functools import lru_cache, reduce
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 # Index 0 is down, and site 1 is the last factor, so that it is the lowest bit of a state.
 SZ = sparse.csr_matrix(np.diag([-0.5, 0.5]))
@@ -58,14 +58,15 @@ class Oracle:
         return -weights @ np.log(weights)
 
     def twist(self, vector):
-        return vector**2 @ np.exp(2j * np.pi / self.L * self.spins @ np.arange(1, self.L + 1))
+        phases = np.exp(2j * np.pi / self.L * self.spins @ np.arange(1, self.L + 1))
+        return np.abs(vector) ** 2 @ phases
 
     def magnetization(self, vector):
-        return vector**2 @ self.spins
+        return np.abs(vector) ** 2 @ self.spins
 
     def as_tensor(self, vector):
         """With an axis for each site, in their order."""
-        full = np.zeros(2**self.L)
+        full = np.zeros(2**self.L, vector.dtype)
         full[self.states] = vector
         return full.reshape([2] * self.L).T
 
@@ -76,14 +77,14 @@ class Oracle:
 
     def transverse(self, vector, i, j):
         tensor = self.as_tensor(vector)
-        return np.vdot(np.flip(tensor, i), np.flip(tensor, j)) / 4
+        return np.vdot(np.flip(tensor, i), np.flip(tensor, j)).real / 4
 
     def mutual_information(self, vector, i, j):
         alone = self.entropy_of_sites(vector, i) + self.entropy_of_sites(vector, j)
         return 0.0 if i == j else alone - self.entropy_of_sites(vector, i, j)
 
     def number_entropy(self, vector):
-        chances = np.bincount((self.spins[:, : self.L // 2] > 0).sum(axis=1), vector**2)
+        chances = np.bincount((self.spins[:, : self.L // 2] > 0).sum(axis=1), abs(vector) ** 2)
         return -chances[chances > 0] @ np.log(chances[chances > 0])
 
     def product_state(self, spins):
@@ -91,7 +92,11 @@ class Oracle:
 
     def evolved(self, initial, times):
         levels, vectors = np.linalg.eigh(self.matrix())
-        return np.exp(-1j * np.outer(times, levels)) * (initial @ vectors) @ vectors.T
+        return np.exp(-1j * np.outer(times, levels)) * (initial @ vectors.conj()) @ vectors.T
+
+    def elements(self, terms, vectors):
+        within = sum_of(self.L, terms)[self.states][:, self.states]
+        return vectors.conj() @ within @ vectors.T
 
     def newer_extras(self, vectors):
         sites = range(self.L)
@@ -103,7 +108,7 @@ class Oracle:
             name: np.array([[[of(v, i, j) for j in sites] for i in sites] for v in vectors])
             for name, of in by_pair.items()
         } | {
-            "sz_matrix_elements": np.einsum("ms,sj,ns->jmn", vectors, self.spins, vectors),
+            "sz_matrix_elements": np.einsum("ms,sj,ns->jmn", vectors.conj(), self.spins, vectors),
             "number_entropy": np.array(list(map(self.number_entropy, vectors))),
         }
 
@@ -124,21 +129,67 @@ def product_of(letters, sites, L):
     return reduce(sparse.csr_matrix.dot, factors, sparse.identity(2**L, format="csr"))
 
 
+def sum_of(L, terms):
+    parts = (value * product_of(letters, tuple(sites), L) for letters, sites, value in terms)
+    return sum(parts, sparse.csr_matrix((2**L, 2**L)))
+
+
 class TermsOracle(Oracle):
-    """`sector` is an Sz, "even", "odd", or None for all states."""
+    """`sector` is an Sz, "even", "odd", a list of states, or None for all states."""
 
     def __init__(self, L, terms, sector=None):
-        full = sparse.csr_matrix((2**L, 2**L))
-        for letters, sites, value in terms:
-            full = full + value * product_of(letters, tuple(sites), L)
-        assert abs(full.imag).max() < 1e-14
+        full = self.whole(L, terms)
         every = np.column_stack([product_of("z", (site,), L).diagonal() for site in range(L)])
         ups = (every > 0).sum(axis=1)
         kept = {None: ups >= 0, "even": ups % 2 == 0, "odd": ups % 2 == 1}
-        self.states = np.flatnonzero(kept[sector] if sector in kept else ups == sector + L / 2)
-        self.L, self.spins, rows = L, every[self.states], full.real.tocsr()[self.states]
+        if isinstance(sector, list):
+            self.states = np.array(sector)
+        else:
+            self.states = np.flatnonzero(kept[sector] if sector in kept else ups == sector + L / 2)
+        self.L, self.spins, rows = L, every[self.states], full[self.states]
         self.sparse = rows[:, self.states]
-        assert abs(abs(rows).sum() - abs(self.sparse).sum()) < 1e-8, "the terms leave the sector"
+        assert abs(abs(rows).sum() - abs(self.sparse).sum()) < 1e-8, "it leaves the sector"
+
+    @staticmethod
+    def whole(L, terms):
+        full = sum_of(L, terms)
+        return full if abs(full.imag).max() > 1e-14 else full.real
+
+
+class CircuitOracle(TermsOracle):
+    """Its matrix is U, and its levels lie in (target − π, target + π]."""
+
+    @staticmethod
+    def whole(L, gates):
+        total = np.eye(2**L, dtype=complex)
+        for kind, sites, *angle in gates:
+            own = [*dict.fromkeys(sites)]
+            if angle:
+                places = tuple(len(own) - 1 - own.index(site) for site in sites)
+                operator = product_of(kind, places, len(own)).toarray()
+                matrix = linalg.expm(-1j * angle[0] * operator)
+            else:
+                matrix = np.asarray(kind)[::-1, ::-1]  # the textbook has up first
+            axes, leading = [L - 1 - site for site in own], range(len(own))
+            moved = np.moveaxis(total.reshape([2] * L + [-1]), axes, leading)
+            acted = (matrix @ moved.reshape(len(matrix), -1)).reshape(moved.shape)
+            total = np.moveaxis(acted, leading, axes).reshape(2**L, -1)
+        return sparse.csr_matrix(total)
+
+    def levels(self, target=0.0):
+        return self.nearest(len(self.states), target)[0]
+
+    def nearest(self, nev, target=0.0):
+        """U shares its vectors with a Hermitian matrix, which is far quicker to diagonalize."""
+        turned = np.exp(1j * target) * self.matrix()
+        _, vectors = np.linalg.eigh(np.exp(1.4j) * turned + np.exp(-1.4j) * turned.conj().T)
+        offsets = -np.angle(np.einsum("ij,ij->j", vectors.conj(), turned @ vectors))
+        chosen = np.argsort(np.abs(offsets))[:nev]
+        chosen = chosen[np.argsort(offsets[chosen])]
+        return target + offsets[chosen], vectors.T[chosen]
+
+    def evolved(self, initial, times):
+        return np.array([np.linalg.matrix_power(self.matrix(), int(t)) @ initial for t in times])
 
 
 def assert_nearest_levels(energies, levels, target, nev, tol=1e-10):

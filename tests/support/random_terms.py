@@ -34,6 +34,14 @@ def random_terms(L, kind, seed=0, h=2.0, extra=6):
     return terms + [term for _ in range(extra) for term in _hermitian_term(random, L, kind)]
 
 
+def flux_ring(L, flux=0.9, h=1.0, seed=0):
+    """A Heisenberg ring. With its flux spread evenly, nothing is left of time reversal."""
+    fields, hop = np.random.default_rng([7, seed]).uniform(-h, h, L), np.exp(1j * flux / L) / 2
+    bonds = (("+-", hop), ("-+", hop.conjugate()), ("zz", 1.0))
+    terms = [(pair, [j, (j + 1) % L], value) for j in range(L) for pair, value in bonds]
+    return terms + [("z", [j], field) for j, field in enumerate(fields)]
+
+
 def random_model(L, kind, seed=0, **keywords):
     """And its oracle."""
     terms = random_terms(L, kind, seed, **keywords)

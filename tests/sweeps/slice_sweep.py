@@ -14,7 +14,7 @@ from cluster_sweep import FIELDS
 from oracle import Oracle, assert_nearest_levels
 
 from slepc_mbl import Chain, solve
-from slepc_mbl.solvers.block import slices
+from slepc_mbl.solvers.block import attempt, slices
 
 
 @contextmanager
@@ -28,6 +28,7 @@ def watched_slices(fewest=None):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(slices, "solve_band", recording)
+        patch.setattr(attempt, "_LAPACKS_REACH", 0)
         if fewest:
             patch.setattr(slices, "_FEWEST", fewest)
             patch.setattr(slices, "_BALANCED", 0)

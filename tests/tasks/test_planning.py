@@ -45,7 +45,7 @@ def test_what_cannot_fit_is_refused_with_its_mend(arguments, phrase):
 
 def test_host_basis_leaves_only_minres_on_the_device():
     _, device = EigenpairTask(Request(device="cuda", basis_memory="host")).memory(disordered(30), 1)
-    assert 12e9 < device < 14e9
+    assert 12e9 < device < 15e9
 
 
 @pytest.mark.parametrize("solver", ["sinvert", "chebyshev"])

@@ -40,17 +40,17 @@ def test_quenches_match_the_oracle(ranks):
 @given(
     st.sampled_from(KINDS),
     st.integers(0, 99),
-    st.lists(st.floats(0, 300), min_size=1, max_size=5),
+    st.lists(st.floats(-300, 300), min_size=1, max_size=5),
     st.sampled_from([1e-3, 1e-6, 1e-10]),
-    st.sampled_from([0, 10_000]),
+    st.sampled_from(["dense", "chebyshev"]),
 )
-def test_each_method_keeps_every_state_within_the_tolerance(kind, seed, times, tol, largest_dense):
+def test_each_method_keeps_every_state_within_the_tolerance(kind, seed, times, tol, method):
     model, oracle = random_model(6, kind, seed)
     vector = np.random.default_rng(seed).normal(size=(model.dimension, 2)) @ [1, 1j]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(task, "_LARGEST_DENSE", largest_dense)
+        patch.setattr(task, "_DENSE_FLOPS", -1e9 if method == "dense" else 1e99)
         quench = evolve(model, times, 7 * vector, tol=tol, vectors=True)
-    assert quench.method == ("dense" if largest_dense else "chebyshev")
+    assert quench.method == method
     assert_quench_matches(quench, oracle, vector / np.linalg.norm(vector), tol)
 
 
@@ -104,7 +104,7 @@ def test_the_tolerance_holds_at_very_late_times_and_close_levels(h):
 def test_the_rounding_of_a_long_series_is_within_its_estimate(monkeypatch):
     chain = disordered(8)
     exact = evolve(chain, [2e4], vectors=True)
-    monkeypatch.setattr(task, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(task, "_DENSE_FLOPS", 1e99)
     stepped = evolve(chain, [2e4], vectors=True)
     assert (exact.method, stepped.method) == ("dense", "chebyshev")
     assert np.linalg.norm(stepped.vectors - exact.vectors) <= stepped.errors[0] <= 1e-9
@@ -122,7 +122,6 @@ def test_a_product_state_sets_the_sector():
 @pytest.mark.parametrize(
     ("model", "times", "initial", "phrase"),
     [
-        (RING, [1, -1], "neel", "not negative"),
         (RING, [math.nan], "neel", "finite"),
         (RING, [math.inf], "neel", "finite"),
         (RING, [], "neel", "at least one"),
@@ -133,7 +132,7 @@ def test_a_product_state_sets_the_sector():
         (RING, [1], np.zeros(924), "zero"),
         (Chain(np.ones(4), sz=0), [1], "1110", "outside the sector sz = 0"),
         (Model(2, [("XX", [0, 1], 1)], parity="even"), [1], "neel", "parity = odd"),
-        (np.ones(4), [1], "neel", "takes a Chain or a Model"),
+        (np.ones(4), [1], "neel", "takes a Chain, a Model"),
     ],
 )
 def test_bad_input_is_refused(model, times, initial, phrase):

@@ -20,7 +20,6 @@ from matplotlib.transforms import offset_copy
 
 from slepc_mbl.analysis.curves import Curve
 from slepc_mbl.analysis.files import replacing
-from slepc_mbl.analysis.quantities import SCALARS
 
 _MOST_IN_LEGEND = 12
 # In inches. Matplotlib's own layouts would take half of the analysis's time.
@@ -28,6 +27,7 @@ _WIDTH, _HEIGHT, _LEFT, _RIGHT, _BELOW, _ABOVE, _KEY = 3.4, 2.6, 0.6, 0.1, 0.42,
 MAIN, ACCENT = "#31688e", "#d1495b"
 MARKERS = "osD^v<>ph*"
 REFERENCE: dict[str, Any] = {"color": "0.25", "linewidth": 0.8, "zorder": 1}
+FORMATS: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 2}}, "pdf": {}}
 _STYLE: Any = {
     "font.size": 9,
     "font.family": "STIXGeneral",
@@ -77,14 +77,13 @@ def label_short_log_axis(axis: Axis) -> None:
 
 
 def _save(figure: Figure, stem: Path) -> None:
-    formats: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 2}}, "pdf": {}}
-    for extension, keywords in formats.items():
+    for extension, keywords in FORMATS.items():
         with replacing(stem.with_name(f"{stem.name}.{extension}")) as draft:
             figure.savefig(draft, dpi=200, **keywords)
 
 
 @contextmanager
-def panels(stem: Path, count: int = 1, columns: int = 1) -> Iterator[list[Axes]]:
+def plots(stem: Path, count: int = 1, columns: int = 1) -> Iterator[list[Axes]]:
     """Each is one journal column wide. The figure is saved at the end, as PNG and as PDF."""
     columns = min(count, columns)
     rows = -(-count // columns)
@@ -101,10 +100,6 @@ def panels(stem: Path, count: int = 1, columns: int = 1) -> Iterator[list[Axes]]
         for axes in (axes for axes in every if axes.get_yscale() == "log"):
             label_short_log_axis(axes.yaxis)
         _save(figure, stem)
-
-
-def label_of(quantity: str) -> str:
-    return r"\overline{S}/L" if quantity == "S/L" else SCALARS[quantity].label
 
 
 def explain(axes: Axes, text: str) -> None:

@@ -17,12 +17,12 @@ from slepc_mbl.analysis.figures.drawing import (
     REFERENCE,
     draw,
     explain,
-    label_of,
     legend_beside,
-    panels,
+    plots,
 )
 from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.analysis.fitting import OK
+from slepc_mbl.analysis.quantities import label_of
 
 
 def _plus_minus(value: float, error: float) -> str:
@@ -53,7 +53,7 @@ def _draw_difference(axes: Axes, crossing: Crossing) -> None:
 def write_differences(crossings: list[Crossing], stem: Path) -> None:
     """A column for each quantity, and a row for each pair of lengths."""
     in_order = sorted(crossings, key=lambda each: (each.order, each.L))
-    with panels(stem, len(crossings), len({each.quantity for each in crossings})) as every:
+    with plots(stem, len(crossings), len({each.quantity for each in crossings})) as every:
         for axes, crossing in zip(every, in_order, strict=True):
             _draw_difference(axes, crossing)
 
@@ -87,7 +87,7 @@ def _draw_drift(axes: Axes, found: list[Crossing]) -> None:
 
 def write_drift(crossings: list[Crossing], stem: Path) -> None:
     quantities = list(dict.fromkeys(each.quantity for each in crossings)) or ["z2"]
-    with panels(stem, len(quantities), columns=4) as every:
+    with plots(stem, len(quantities), columns=4) as every:
         for axes, quantity in zip(every, quantities, strict=True):
             axes.set(xlabel="$1/L$", ylabel=f"$h_c$ from ${label_of(quantity)}$")
             own = [each for each in crossings if each.quantity == quantity]
@@ -99,7 +99,7 @@ def write_drift(crossings: list[Crossing], stem: Path) -> None:
 
 
 def write_collapse(findings: Findings, stem: Path) -> None:
-    with panels(stem, len(findings.collapses), columns=3) as every:
+    with plots(stem, len(findings.collapses), columns=3) as every:
         for axes, found in zip(every, findings.collapses, strict=True):
             axes.set(xlabel=r"$(h-h_c)\,L^{1/\nu}$", ylabel=f"${label_of(found.quantity)}$")
             if found.window is None:
@@ -110,6 +110,7 @@ def write_collapse(findings: Findings, stem: Path) -> None:
                 near = usable(curves[L], found.window)
                 curves[L] = near._replace(x=(near.x - found.h_c.value) * L ** (1 / found.nu.value))
             draw(axes, curves, "L", linestyle="")
+            axes.plot(*found.curve or (), label="Fit", **REFERENCE)
             axes.set_title(f"$h_c$ = {_plus_minus(*found.h_c)},  $\\nu$ = {_plus_minus(*found.nu)}")
             if found.status != OK:
                 doubts = found.status.replace("; ", "\n")

@@ -7,28 +7,30 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from slepc_mbl.analysis.averages import Ensemble
 from slepc_mbl.analysis.curves import Family
 from slepc_mbl.analysis.figures.drawing import (
     ACCENT,
     REFERENCE,
     cell_edges,
     draw,
-    label_of,
     legend_beside,
-    panels,
+    plots,
     styles,
 )
 from slepc_mbl.analysis.findings import Findings
 from slepc_mbl.analysis.fitting import OK
-from slepc_mbl.analysis.quantities import PROFILES, SCALARS
+from slepc_mbl.analysis.quantities import PROFILES, SCALARS, label_of
+from slepc_mbl.analysis.spectra import random_matrices
 
 _RANGE_FOR_A_LOG = 5
+_MOST_PROFILES = 5  # in a plot; the tables have them all
 
 
 def write_scalar(family: Family, name: str, stem: Path) -> None:
     """Its typical mean, if it has one, goes beside it."""
     names = [name] + [f"{name}_typical"] * (f"{name}_typical" in SCALARS)
-    with panels(stem, len(names), columns=2) as both:
+    with plots(stem, len(names), columns=2) as both:
         for axes, each in zip(both, names, strict=True):
             curves = {L: curve for L, curve in family.against_h(each).items() if len(curve.x)}
             draw(axes, curves, "L")
@@ -40,29 +42,52 @@ def write_scalar(family: Family, name: str, stem: Path) -> None:
         legend_beside(*both)
 
 
-def _draw_surmises(axes: Axes) -> None:
+def _draw_surmises(axes: Axes, ensembles: list[Ensemble], _drawn: list[Ensemble]) -> None:
     r = np.linspace(0, 1, 101)
-    axes.plot(r, 27 / 4 * (r + r**2) / (1 + r + r**2) ** 2.5, "--", label="GOE", **REFERENCE)
+    for each in random_matrices(ensembles):
+        axes.plot(r, each.surmise(r), each.dashes, label=each.name, **REFERENCE)
     axes.plot(r, 2 / (1 + r) ** 2, ":", label="Poisson", **REFERENCE)
+    axes.set(xlim=(0, 1), ylim=(0, 2.1))
+
+
+def _draw_ramps(axes: Axes, ensembles: list[Ensemble], drawn: list[Ensemble]) -> None:
+    """Dots mark the Thouless times."""
+    times, fitting = drawn[0].profiles["form_factor"].x, random_matrices(ensembles)[-1]
+    for each in random_matrices(ensembles):
+        axes.plot(times, each.form_factor(times), each.dashes, label=each.name, **REFERENCE)
+    axes.axhline(1, linestyle=":", label="Poisson", **REFERENCE)
+    taus = [each.fitted["thouless_tau"].value for each in drawn if each.fitted]
+    axes.plot(
+        taus, fitting.form_factor(np.array(taus)), "o", color=ACCENT, label=r"$\tau_\mathrm{Th}$"
+    )
+    axes.set(xscale="log", yscale="log")
+
+
+_REFERENCES = {"r_distribution": _draw_surmises, "form_factor": _draw_ramps}
 
 
 def write_profile(family: Family, name: str, stem: Path) -> None:
-    """A panel for each length, with the errors as bands."""
-    quantity, held = PROFILES[name], [each for each in family.ensembles if name in each.profiles]
+    """A plot for each length, with the errors as bands. Of many values of h, it draws a few."""
+    held = [each for each in family.ensembles if name in each.profiles]
     lengths = sorted({each.point.L for each in held})
-    with panels(stem, len(lengths), columns=2) as every:
-        by_h = styles(every, sorted({each.point.h or 0.0 for each in held}), "h")
-        for each in held:
+    strengths = sorted({each.point.h or 0.0 for each in held})
+    picks = np.linspace(0, len(strengths) - 1, min(len(strengths), _MOST_PROFILES)).round()
+    against = PROFILES[name].against if name in PROFILES else r"\mathrm{index}"
+    with plots(stem, len(lengths), columns=2) as every:
+        by_h = styles(every, [strengths[int(pick)] for pick in picks], "h")
+        for each in (each for each in held if each.point.h in by_h):
             axes, style = every[lengths.index(each.point.L)], by_h[each.point.h]
-            x, value, error = each.profiles[name]
+            x, value, error = (part.ravel() for part in each.profiles[name])
+            x = x if len(x) == len(value) else np.arange(len(value))
             axes.plot(x, value, color=style["color"], label=style.get("label"))
             axes.fill_between(
                 x, value - error, value + error, color=style["color"], alpha=0.2, lw=0
             )
         for axes, L in zip(every, lengths, strict=True):
-            axes.set(xlabel=f"${quantity.against}$", ylabel=f"${quantity.label}$", title=f"L = {L}")
-            if name == "r_distribution":
-                _draw_surmises(axes)
+            axes.set(xlabel=f"${against}$", ylabel=f"${label_of(name)}$", title=f"L = {L}")
+            if name in _REFERENCES and axes.lines:
+                drawn = [each for each in held if each.point.L == L and each.point.h in by_h]
+                _REFERENCES[name](axes, held, drawn)
         legend_beside(*every)
 
 
@@ -101,7 +126,7 @@ def write_map(scans: list[Findings], L: int, stem: Path) -> None:
     strengths = _strengths(scans, L)
     columns = cell_edges(strengths).clip(0)
     rows = cell_edges(np.array([found.family.epsilon for found in scans])).clip(0, 1)
-    with panels(stem, 2, columns=2) as both:
+    with plots(stem, 2, columns=2) as both:
         for axes, quantity in zip(both, ("r", "S/L"), strict=True):
             values = np.full((len(scans), len(strengths)), np.nan)
             for row, found in zip(values, scans, strict=True):

@@ -18,11 +18,12 @@ from slepc_mbl.analysis.figures.drawing import (
     draw,
     label_short_log_axis,
     legend_beside,
-    panels,
+    plots,
 )
-from slepc_mbl.model.basis import Basis
+from slepc_mbl.analysis.spectra import random_matrices
+from slepc_mbl.model.basis import Basis, first_sites
+from slepc_mbl.model.connected import ListedBasis
 
-R_GOE = 0.5307  # Atas et al., as quoted by Kutsuzawa and Todo
 R_POISSON = 2 * math.log(2) - 1
 _THERMAL_UP_TO, _LOCALIZED_FROM = 3.0, 4.0
 _Z2 = r"\overline{|z|^2}"
@@ -30,7 +31,8 @@ _Z2 = r"\overline{|z|^2}"
 
 def random_state_entropy(basis: Basis) -> float:
     """The half chain's mean in that sector (Bianchi and Donà, arXiv:1904.08370)."""
-    short, long = np.sort(list(basis.schmidt_blocks(basis.L // 2).values())).T.astype(float)
+    sizes = basis.schmidt_blocks(first_sites(basis.L // 2))
+    short, long = np.sort(list(sizes.values())).T.astype(float)
     blocks = special.psi(basis.dimension + 1.0) - special.psi(long + 1) - (short - 1) / (2 * long)
     return float(short * long @ blocks / basis.dimension)
 
@@ -42,7 +44,8 @@ def _sizes(curves: Mapping[Any, Curve]) -> np.ndarray:
 def _entropy(axes: Axes, family: Family) -> None:
     curves = family.against_size("S", "L")
     draw(axes, curves, "h")
-    thermal = {e.point.L: random_state_entropy(e.basis) for e in family.ensembles if e.basis}
+    bases = (each.basis for each in family.ensembles if not isinstance(each.basis, ListedBasis))
+    thermal = {basis.L: random_state_entropy(basis) for basis in bases if basis}
     axes.plot(list(thermal), list(thermal.values()), "--_", label="RMT", **REFERENCE)
     axes.set(xlabel="$L$", ylabel=r"$\overline{S}$", xticks=_sizes(curves), ylim=(0, None))
     legend_beside(axes)
@@ -50,7 +53,8 @@ def _entropy(axes: Axes, family: Family) -> None:
 
 def _gap_ratio(axes: Axes, family: Family) -> None:
     draw(axes, family.against_h("r"), "L")
-    axes.axhline(R_GOE, linestyle="--", label="GOE", **REFERENCE)
+    for each in random_matrices(family.ensembles):
+        axes.axhline(each.mean_ratio, linestyle=each.dashes, label=each.name, **REFERENCE)
     axes.axhline(R_POISSON, linestyle=":", label="Poisson", **REFERENCE)
     axes.set(xlabel="$h$", ylabel=r"$\overline{r}$")
     legend_beside(axes)
@@ -97,5 +101,5 @@ OF_CURVES = {
 
 
 def write(family: Family, name: str, stem: Path) -> None:
-    with panels(stem) as (axes,):
+    with plots(stem) as (axes,):
         OF_CURVES[name](axes, family)

@@ -1,4 +1,4 @@
-"""The CPU kernels."""
+"""The chain's product and Chebyshev step on the CPU, for one vector or a block of four."""
 
 from __future__ import annotations
 

@@ -4,8 +4,8 @@ On an open chain or an even ring, every flip changes the parity of the up spins 
 site, and so leads from one *half* of the rows to the other. An odd ring has every row in both.
 
 The rows that a segment has in one half form a *line*: their real parts, then their imaginary parts,
-each padded to whole registers. Its low words are grouped by their two end spins, so that a bond
-which leaves the low sites adds whole groups. A state is one flat array, with the lines of half 0,
+each padded to whole registers. Its low words are sorted by their two end spins, so that a bond
+which leaves the low sites adds whole ranges. A state is one flat array, with the lines of half 0,
 those of half 1, their extra states, and then any relaxed lines of half 0.
 """
 

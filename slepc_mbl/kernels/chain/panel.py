@@ -4,6 +4,9 @@ Seen as a matrix, a state has a line for each high word and a column for each lo
 adds a whole line to another, and a low bond a whole column. So the panel is transposed into the L1
 cache, its columns are summed, and the sums are transposed back. The code is the same for any width
 of register and either precision.
+
+An update adds up to seven high bonds itself, so that their loads overlap its arithmetic. Meanwhile
+it fetches the lines that come next, which pays once a state outgrows the cache.
 """
 
 from __future__ import annotations

@@ -16,6 +16,12 @@ struct alignas(ALIGNMENT) Entry {
   __device__ void add(Real weight, const Entry other) {
     FOR_EACH_PART(i) part[i] += weight * other.part[i];
   }
+
+  // Two adjacent parts are then one vector's real and imaginary parts, as are the weight's.
+  __device__ void add_complex(const Real* weight, const Entry other) {
+    add(weight[0], other);
+    FOR_EACH_PART(i) part[i] += (i % 2 ? weight[1] : -weight[1]) * other.part[(i ^ 1) % WIDTH];
+  }
 };
 
 // A kind of matrix defines `Matrix`, with the fields that matrices.py gives it, and

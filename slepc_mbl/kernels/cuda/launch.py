@@ -40,6 +40,13 @@ def normal(seed: int, shape: tuple[int, int]) -> Array:
     return out
 
 
+def on_complex_numbers(name: str, **constants: object) -> Callable[..., None]:
+    """A kernel of a circuit, as a function of its number of threads and then its arguments."""
+    kernel = _compiled(source_of([name], _DOUBLE, 2, **constants), name)
+    kernel.compile()  # now, since its first launch may be captured
+    return lambda threads, *arguments: _launch(kernel, threads, arguments)
+
+
 class MatrixKernel:
     """A step's kernel for one matrix, whose tables it holds on the device."""
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from slepc_mbl.kernels.chain.halves import parity
 from slepc_mbl.kernels.chain.tables import SPLIT, START, Links, Tables
-from slepc_mbl.kernels.stored.groups import GROUP, Groups
+from slepc_mbl.kernels.stored.octets import OCTET, Octets
 from slepc_mbl.model.basis import popcount
 
 _WARP = 32
@@ -109,10 +109,11 @@ def of_chain(links: Links, tables: Tables, half: int | None) -> Matrix:
     )
 
 
-def of_groups(groups: Groups, values: np.ndarray, diagonal: np.ndarray) -> Matrix:
-    types = {"COLUMN": _C_TYPES[groups.columns.dtype], "CODE": _C_TYPES[groups.codes.dtype]}
-    rows, reals = len(diagonal), [np.append(0.0, values), diagonal]
-    return Matrix("stored", {"GROUP": GROUP, **types}, rows, rows, [*groups[:5]], reals)
+def of_octets(octets: Octets, values: np.ndarray, diagonal: np.ndarray) -> Matrix:
+    types = {"COLUMN": _C_TYPES[octets.columns.dtype], "CODE": _C_TYPES[octets.codes.dtype]}
+    rows, reals = len(diagonal), [np.append(0.0, values).view(float), diagonal]
+    constants = {"OCTET": OCTET, "IS_COMPLEX": int(np.iscomplexobj(values)), **types}
+    return Matrix("stored", constants, rows, rows, [*octets[:5]], reals)
 
 
 def of_flips(entries: dict[int, np.ndarray], diagonal: np.ndarray) -> Matrix:

@@ -19,12 +19,12 @@ from numba.extending import intrinsic
 from slepc_mbl.kernels.arrays import address
 from slepc_mbl.kernels.jit import compile_cached
 from slepc_mbl.kernels.simd import Register, Registers, both_cases, moved
-from slepc_mbl.kernels.stored.groups import GROUP, Groups, to_whole_groups
+from slepc_mbl.kernels.stored.octets import OCTET, Octets, to_whole_octets
 from slepc_mbl.kernels.stored.sums import (
     MATRIX_ARGUMENTS,
-    Group,
-    GroupLoop,
     Matrix,
+    Octet,
+    OctetLoop,
     Shape,
     matrix_addresses,
     matrix_arguments,
@@ -41,47 +41,47 @@ def waves_in_a_row(dtype: np.dtype) -> int:
     return 16 // dtype.itemsize
 
 
-def _parts(loop: GroupLoop, rows: list[Register]) -> Pair:
-    """A group's real parts, and its imaginary parts. One division then serves the whole group."""
+def _parts(loop: OctetLoop, rows: list[Register]) -> Pair:
+    """An octet's real parts, and its imaginary parts. One division then serves the whole octet."""
     (first, second), waves = loop.joined(rows, 2), waves_in_a_row(loop.wide.dtype)
-    real = [2 * waves * row + wave for row in range(GROUP) for wave in range(waves)]
+    real = [2 * waves * row + wave for row in range(OCTET) for wave in range(waves)]
     return first.shuffled(real, second), first.shuffled([at + waves for at in real], second)
 
 
-class _GroupAt(NamedTuple):
-    loop: GroupLoop
+class _OctetAt(NamedTuple):
+    loop: OctetLoop
     start: Any
-    group: Group
+    octet: Octet
 
     def load(self) -> Pair:
-        return _parts(self.loop, self.loop.load(self.start, self.group))
+        return _parts(self.loop, self.loop.load(self.start, self.octet))
 
     def store(self, parts: Pair) -> None:
         width, waves = self.loop.wide.width, waves_in_a_row(self.loop.wide.dtype)
         picks = [
-            (part * GROUP + row) * waves + wave
-            for row, part, wave in product(range(GROUP), range(2), range(waves))
+            (part * OCTET + row) * waves + wave
+            for row, part, wave in product(range(OCTET), range(2), range(waves))
         ]
         spans = (picks[at : at + width] for at in range(0, len(picks), width))
         rows = [parts[0].shuffled(span, parts[1]) for span in spans]
-        self.loop.store(self.start, self.group, rows)
+        self.loop.store(self.start, self.octet, rows)
 
 
-def _emit_step(loop: GroupLoop, arguments: list[Any]) -> None:
+def _emit_step(loop: OctetLoop, arguments: list[Any]) -> None:
     detunings, coefficients, other, *starts, has_extra, is_apart, is_centred = arguments
     dtype, fields = loop.wide.dtype, len(Coefficients._fields)
-    waves, by_row = waves_in_a_row(dtype), Registers(loop.builder, dtype, GROUP)
-    wide = Registers(loop.builder, dtype, GROUP * waves)
+    waves, by_row = waves_in_a_row(dtype), Registers(loop.builder, dtype, OCTET)
+    wide = Registers(loop.builder, dtype, OCTET * waves)
     row = Coefficients(*(wide.broadcast(coefficients, field) for field in range(fields)))
     centre = loop.wide.broadcast(coefficients, fields)
 
-    def finish(with_extra: bool, kept_apart: bool, centred: bool, group: Group) -> None:
-        sums = [total * loop.common_value for total in group.sums]
+    def finish(with_extra: bool, kept_apart: bool, centred: bool, octet: Octet) -> None:
+        sums = [total * loop.common_value for total in octet.sums]
         if centred:
-            sums = [a - b * centre for a, b in zip(sums, loop.load(other, group), strict=True)]
-        place = moved(loop.builder, detunings, group.number, GROUP * by_row.itemsize)
-        detuning = by_row.load(place).shuffled(np.arange(GROUP).repeat(waves).tolist())
-        own, extra, read = (_GroupAt(loop, start, group) for start in starts)
+            sums = [a - b * centre for a, b in zip(sums, loop.load(other, octet), strict=True)]
+        place = moved(loop.builder, detunings, octet.number, OCTET * by_row.itemsize)
+        detuning = by_row.load(place).shuffled(np.arange(OCTET).repeat(waves).tolist())
+        own, extra, read = (_OctetAt(loop, start, octet) for start in starts)
         places = own, extra if with_extra else None, read if kept_apart else None
         update_in_place(*places, _parts(loop, sums), detuning, row)
 
@@ -102,7 +102,7 @@ def _step(_context: Any, real: Any, column: Any, code: Any, matrix: Any, argumen
             2 * waves_in_a_row(np.dtype(f"f{real.literal_value}")),
             *(each.literal_value for each in sizes),
         )
-        loop = GroupLoop(builder, shape, Matrix(*cgutils.unpack_tuple(builder, values[3])))
+        loop = OctetLoop(builder, shape, Matrix(*cgutils.unpack_tuple(builder, values[3])))
         _emit_step(loop, cgutils.unpack_tuple(builder, values[4]))
 
     return types.void(*sizes, matrix, arguments), generate
@@ -110,7 +110,7 @@ def _step(_context: Any, real: Any, column: Any, code: Any, matrix: Any, argumen
 
 @cache
 def _compiled(shape: Shape, matrix: tuple[Any, ...]) -> Callable[..., None]:
-    _, real, column, code = shape
+    _, real, column, code, _ = shape
 
     def step(arguments: tuple[Any, ...]) -> None:
         detunings, rows, other, own, extra, read, time = arguments[MATRIX_ARGUMENTS:]
@@ -127,7 +127,7 @@ def _compiled(shape: Shape, matrix: tuple[Any, ...]) -> Callable[..., None]:
 
 
 def bind(
-    groups: Groups, values: np.ndarray, detunings: np.ndarray, step: WaveStep, half: int
+    octets: Octets, values: np.ndarray, detunings: np.ndarray, step: WaveStep, half: int
 ) -> Callable[..., None]:
     """`step(other, own, extra, read, time)`, where the other half reads our rows from `read`.
 
@@ -135,9 +135,9 @@ def bind(
     """
     row, dtype = step.halves[half], step.dtype
     doubled = (2 * values).astype(dtype)
-    matrix = matrix_arguments(groups, doubled)
-    scaled = (row.scale * to_whole_groups(detunings)).astype(dtype)
+    matrix = matrix_arguments(octets, doubled)
+    scaled = (row.scale * to_whole_octets(detunings)).astype(dtype)
     rows = [[*each, 2 * step.centre] for each in step.cycle[half::2]]
     fixed = (*matrix, scaled, np.array(rows, dtype))
-    kernel = _compiled(Shape.of(groups, doubled, 2 * waves_in_a_row(dtype)), matrix_types(matrix))
+    kernel = _compiled(Shape.of(octets, doubled, 2 * waves_in_a_row(dtype)), matrix_types(matrix))
     return lambda *arguments: kernel(fixed + arguments)

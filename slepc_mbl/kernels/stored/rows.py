@@ -42,9 +42,7 @@ def _signed_sums(
 
 
 def _entries(arguments: tuple[Any, ...]) -> None:
-    flips, mask_starts, masks, code_starts, table, states, lengths, partners, codes, keep = (
-        arguments
-    )
+    flips, mask_starts, masks, code_starts, table, states, owners, partners, codes = arguments
     count = 0
     for row, state in enumerate(states):
         for number, flip in enumerate(flips):
@@ -52,9 +50,8 @@ def _entries(arguments: tuple[Any, ...]) -> None:
             for place in range(mask_starts[number + 1] - 1, mask_starts[number] - 1, -1):
                 key = 2 * key + (_ones(~state & masks[place]) & 1)
             code = table[code_starts[number] + key]
-            if code >= 0 and not (keep and _ones(state) != _ones(state ^ flip)):
-                partners[count], codes[count] = state ^ flip, code
-                lengths[row] += 1
+            if code >= 0:
+                owners[count], partners[count], codes[count] = row, state ^ flip, code
                 count += 1
 
 
@@ -71,10 +68,8 @@ def signed_sums(words: np.ndarray, terms: dict[int, float]) -> np.ndarray:
     return sums
 
 
-def entries(flips: Flips, states: np.ndarray, keep_sz: bool) -> tuple[np.ndarray, ...]:
-    """Each row's number of entries; and for each of these, its other state and its code."""
-    lengths = np.zeros(len(states), int)
-    partners, codes = np.empty((2, len(states) * len(flips.flips)), int)
-    kernel = _compiled(_entries, types.Tuple((*[_WORDS] * 9, types.boolean)))
-    kernel((*flips, states, lengths, partners, codes, keep_sz))
-    return lengths, partners[: lengths.sum()], codes[: lengths.sum()]
+def entries(flips: Flips, states: np.ndarray) -> np.ndarray:
+    """Three rows, which have for each entry its state's place, its other state and its code."""
+    found = np.full((3, len(states) * len(flips.flips)), -1)
+    _compiled(_entries, types.Tuple([_WORDS] * 9))((*flips, states, *found))
+    return found[:, : np.count_nonzero(found[0] >= 0)]

@@ -17,6 +17,9 @@ _PRECISION = re.compile(r"`+[\d.]*|(?<=\d)L$")  # Mathematica's mark, and R's fo
 _EXPONENT = re.compile(r"\*\^|(?<=\d)f(?=-?\d)")  # Mathematica's, and Julia's in single precision
 _FRACTION = re.compile(r"([+-]?\d{1,30})//?([1-9]\d{0,30})")
 INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?|index|level_\d")
+SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum(me|a)?|mean|average|avg|median|std(ev)?|min|max|gesamt)\W*", re.I
+)
 _ELLIPSIS = re.compile(r"\.{2,}|[…⋮⋯⋱]|<<\d+>>")
 _NUMBERED = re.compile(r"(\D*?)(\d{1,9})\D*")
 
@@ -90,12 +93,13 @@ class Numbers(NamedTuple):
             labels=(*self.labels, *labels),
         )
 
-    def without_first_row(self) -> Numbers:
+    def without_rows(self, rows: list[int]) -> Numbers:
+        kept = np.delete(np.arange(len(self.lines)), rows)
         return self._replace(
-            values=self.values[1:],
-            as_integers=self.as_integers[1:],
-            lines=self.lines[1:],
-            labels=tuple(Labels(name, cells[1:]) for name, cells in self.labels),
+            values=self.values[kept],
+            as_integers=self.as_integers[kept],
+            lines=[self.lines[row] for row in kept],
+            labels=tuple(Labels(name, [cells[row] for row in kept]) for name, cells in self.labels),
         )
 
 
@@ -155,6 +159,8 @@ def numbers_of(grid: Grid) -> Numbers:
     names = _names(grid.header, columns)
 
     def holds_labels(column: int) -> bool:
+        if column == 0 and len(rows) > 1 and SUMMARY.fullmatch(columns[0][-1]):
+            return True  # whatever numbers the samples above it have
         if names and len(columns) > 1 and INDEX_NAME.fullmatch(names[column]):
             # A title may begin with the word, but only an index is never negative or fractional.
             counts = names[column] != "index" or all(

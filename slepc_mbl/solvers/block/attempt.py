@@ -12,6 +12,8 @@ from itertools import chain
 from math import inf
 
 from slepc_mbl.arrays import Array
+from slepc_mbl.backends.cpu import CPU
+from slepc_mbl.solvers.block import schemes
 from slepc_mbl.solvers.block.band import Band
 from slepc_mbl.solvers.block.basis import Basis
 from slepc_mbl.solvers.block.judge import Judge, Tally, Verdict
@@ -19,6 +21,13 @@ from slepc_mbl.solvers.block.recurrence import Scheme, UnstableError
 from slepc_mbl.solvers.block.schemes import SCHEMES
 from slepc_mbl.solvers.checkpoints import Checkpoint
 from slepc_mbl.solvers.problem import Problem
+
+_LAPACKS_REACH = 10  # times the dimension that always goes to LAPACK; that takes 600 MB
+_FLOPS_FOR_A_ROW, _FLOPS_FOR_A_LOOK, _LEAST_FLOPS = 100, 20, 3e9
+
+
+class LapackIsQuicker(Exception):
+    """All ranks raise it, and the dense solver then takes over."""
 
 
 @dataclass
@@ -52,6 +61,7 @@ class Attempt:
         while judge.verdict in (Verdict.NEW_ROUND, Verdict.GO_ON):
             if judge.verdict is Verdict.NEW_ROUND:
                 self._expect(2 * self.basis.batch if self.basis.size else self.band.levels)
+                self._yield_to_lapack()
                 self.recurrence.restart()
                 judge.begin_round()
             try:
@@ -63,6 +73,18 @@ class Attempt:
         meter, products = self._problem.meter, self.recurrence.products
         later = self._problem.later_slices * products(self.band.levels)
         meter.expected = meter.products + int(products(snapshots) + later)
+
+    def _yield_to_lapack(self) -> None:
+        """Degenerate or crowded levels take many rounds or long filters, which LAPACK ignores."""
+        problem, n, size = self._problem, self._problem.layout.dimension, self.basis.size
+        if n > _LAPACKS_REACH * schemes.LARGEST_DENSE:
+            return
+        looks = _FLOPS_FOR_A_LOOK * self.judge.tally.rounds * size**2 * (size + n)
+        work = _FLOPS_FOR_A_ROW * n * problem.meter.expected + looks
+        too_much = work > _LEAST_FLOPS + schemes.DENSE_FLOPS * problem.parts**2 * n**3
+        vectors = 4 * problem.parts * n * problem.layout.comm.size  # all on the first rank
+        if problem.layout.comm.bcast(too_much) and CPU.has_room(problem.layout, vectors):
+            raise LapackIsQuicker
 
     def _pause(self) -> None:
         checkpoints, basis = self._problem.checkpoints, self.basis
@@ -85,7 +107,7 @@ class Attempt:
     @classmethod
     def restored(cls, problem: Problem, saved: Checkpoint) -> Attempt:
         facts = saved.facts
-        scheme = SCHEMES[facts["kind"]].restored(facts["scheme"])
+        scheme = problem.sole_scheme or SCHEMES[facts["kind"]].restored(facts["scheme"])
         demands, band = Demands(**facts["demands"]), Band(*facts["band"])
         attempt = cls(problem, demands, band, scheme, facts["starts"])
         attempt.basis.restore(facts["space"], chain(saved.basis, saved.vectors))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from slepc_mbl.arrays import Array
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.solvers.problem import Problem
 
@@ -48,28 +47,12 @@ def most_snapshots(levels: float) -> int:
     return int(1.2 * levels) + 10 * LANES
 
 
-def _overlaps(problem: Problem) -> Iterator[Array]:
-    """This rank's part of ⟨T_j|T_k⟩ on random signs, for j + k = 0, 1, …, with k − j = 0 or 1."""
-    blocks, step = problem.blocks, problem.spectrum.step()
-    previous, current = blocks.work[:2]
-    blocks.load(previous, problem.backend.xp.sign(problem.normal(LANES)))
-    blocks.step(previous, current, problem.spectrum.step(first=True))
-    yield blocks.dot(previous, previous)
-    while True:
-        yield blocks.dot(previous, current)
-        yield blocks.dot(current, current)
-        problem.checkpoints.stop_if_asked()
-        blocks.step(current, previous, step)
-        previous, current = current, previous
-
-
 def _moments(problem: Problem, count: int) -> Iterator[np.ndarray]:
     """Estimates of Tr T_k(x) for k below `count`; and then twice as many, again and again."""
-    stream, overlaps = _overlaps(problem), np.empty(0)
+    stream, moments = problem.traces(), np.empty(0)
     while True:
-        parts = problem.backend.xp.stack(list(islice(stream, len(overlaps) or count)))
-        overlaps = np.append(overlaps, problem.layout.sum(parts) / LANES)
-        yield 2 * overlaps - np.resize(overlaps[:2], len(overlaps))
+        parts = problem.backend.xp.stack(list(islice(stream, len(moments) or count)))
+        yield (moments := np.append(moments, problem.layout.sum(parts)))
 
 
 def _levels_below_angle(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

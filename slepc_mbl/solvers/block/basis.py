@@ -1,7 +1,7 @@
 """The span of the snapshots, and the vectors in it that lie nearest the target.
 
-The snapshots are dependent to within rounding. Each new panel is made roughly orthonormal by
-shifted Cholesky-like passes: one as a rule, and more for the weak last panels. All of it is matrix
+The snapshots are dependent to within rounding. Each new sheaf is made roughly orthonormal by
+shifted Cholesky-like passes: one as a rule, and more for the weak last sheaves. All of it is matrix
 multiplication in place, and ranks exchange only small matrices. Noisy snapshots are far less
 dependent, so their Gram matrix says all, and they stay as they are.
 """
@@ -27,9 +27,9 @@ from slepc_mbl.solvers.block.schemes import columns_for
 from slepc_mbl.solvers.problem import Problem
 
 _SHIFT = 1e-14  # of a squared norm: above the rounding in a Gram matrix
-_SLIGHT = 3.0  # a pass that would stretch no vector by more is left to the Gram matrix
+_SLIGHT = 3.0  # a pass that would lengthen no vector by more is left to the Gram matrix
 _MOST_PASSES = 5
-_PANELS_FOR_ONE_PASS = 32, 48  # for few pairs and for many; more snapshots are too dependent
+_SHEAVES_FOR_ONE_PASS = 32, 48  # for few pairs and for many; more snapshots are too dependent
 _NULL = 1e-14  # eigenvalues of a Gram matrix of unit vectors are rounding below this
 _LEAST_RAW_NOISE = 5e-7  # its square is well above that
 _RAW_NULL = 1e-13  # raw snapshots overlap so much that they round more
@@ -62,7 +62,7 @@ def _scaled(hermitian: np.ndarray, scales: np.ndarray) -> np.ndarray:
 def _orthonormalizer(
     gram: np.ndarray, inverse: np.ndarray, overlaps: np.ndarray, shift: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One pass's coefficients, and the matrix that undoes their action within the panel."""
+    """One pass's coefficients, and the matrix that undoes their action within the sheaf."""
     across, within = np.split(overlaps, [len(gram)])
     along = inverse @ across
     along += inverse @ (across - gram @ along)  # it is then right to rounding
@@ -84,8 +84,8 @@ class Basis:
     def __init__(self, problem: Problem, band: Band, noise: float) -> None:
         self._problem, self._band, self._raw = problem, band, noise >= _LEAST_RAW_NOISE
         self.batch = 2 * LANES * max(1, round(band.levels / 400))  # snapshots between two looks
-        for_one_pass = _PANELS_FOR_ONE_PASS[problem.nev >= MANY_PAIRS]
-        self.widest_panel = 6 * self.batch if self._raw else for_one_pass
+        for_one_pass = _SHEAVES_FOR_ONE_PASS[problem.nev >= MANY_PAIRS]
+        self.widest_sheaf = 6 * self.batch if self._raw else for_one_pass
         self._array, self.size = np.empty((0, problem.layout.rows)), 0
         self._gram = self._inverse_gram = self._folded = np.empty((0, 0))
         self.snapshot_unit = 0.0  # the squared norm of the first ones
@@ -110,7 +110,7 @@ class Basis:
         if needed > held:
             backend = problem.basis_backend
             capacity = max(needed + held // 2, columns_for(self._band.levels, problem.nev))
-            if held and not backend.has_room(problem.layout, capacity):
+            if held and not backend.has_room(problem.layout, problem.parts * capacity):
                 raise no_room_to_grow(held)
             grown = backend.empty((capacity, problem.layout.rows), dtype)
             copy_vectors(self.vectors, grown[: self.size])
@@ -136,13 +136,13 @@ class Basis:
         if not self._raw:
             self._inverse_gram = np.linalg.inv(self._gram + _SHIFT * np.eye(settled))
 
-    def add(self, snapshots: Iterable[Array], panel: int) -> float | None:
+    def add(self, snapshots: Iterable[Array], sheaf: int) -> float | None:
         """They wait until so many have come. Then it returns their *novelty*.
 
         That is how far they reach out of the older span, relative to a snapshot's norm.
         """
         self._append(snapshots)
-        if self.size - self.settled < panel:
+        if self.size - self.settled < sheaf:
             return None
         self._extensions += 1
         if self._extensions > self._max_it:
@@ -184,9 +184,9 @@ class Basis:
         """
         problem, dtype = self._problem, self._array.dtype
         while (first := len(self._folded)) < self.size:
-            stop = min(first + self.widest_panel, self.size)
+            stop = min(first + self.widest_sheaf, self.size)
             products = self._beyond(stop - first, dtype)
-            problem.blocks.apply(self._array[first:stop], problem.sigma, products, times=2)
+            problem.folded(self._array[first:stop], products)
             self._folded = _bordered(self._folded, self._overlaps(stop, products))
         squares, coefficients = problem.layout.compute_on_root(lambda: self._lowest_folded(count))
         vectors = self._beyond(len(squares), dtype)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slepc_mbl.arrays import Array
+from slepc_mbl.arrays import Array, from_lanes
 from slepc_mbl.kernels.updates import LANES
 from slepc_mbl.parallel.blocks import Block
 from slepc_mbl.solvers.block.band import Band
@@ -33,7 +33,8 @@ class ChebyshevScheme(NamedTuple):
     @classmethod
     def offers(cls, inputs: SchemeInputs, limit: float) -> list[ChebyshevScheme]:
         filtering = LANES * _DAMPING / (0.7 * inputs.spare)
-        return [cls((filtering + 1.2 * math.pi) * inputs.density * inputs.slope)]
+        sampling = 1.2 * math.pi * (1 + inputs.statistics.is_complex)
+        return [cls((filtering + sampling) * inputs.density * inputs.slope)]
 
     def facts(self) -> dict[str, Any]:
         return self._asdict()
@@ -47,10 +48,11 @@ class ChebyshevScheme(NamedTuple):
 
 
 class Chebyshev:
-    starts, noise, progress = LANES, 0.0, 2.0
+    noise, progress = 0.0, 2.0
 
     def __init__(self, problem: Problem, band: Band) -> None:
         self._problem, self._blocks = problem, problem.blocks
+        self.starts = LANES // problem.parts
         self._filter = BandFilter(problem.spectrum, band.low, band.high, band.skirt, _DAMPING)
         self._stride = max(2, int(band.stride))
         self._previous, self._current = self._blocks.work[-2:]
@@ -74,7 +76,10 @@ class Chebyshev:
             self._filter_into_band(pause)
         else:
             self._advance(pause)
-        return map(self._blocks.unload, (self._previous, self._current))
+        return map(self._vectors, (self._previous, self._current))
+
+    def _vectors(self, block: Block) -> Array:
+        return from_lanes(self._blocks.unload(block), self._problem.dtype)
 
     def refined(self, pairs: Eigenpairs, goal: float, stalled: bool) -> Eigenpairs:
         """A polish takes the blocks of the recurrence, and costs more than a few snapshots."""
@@ -101,19 +106,19 @@ class Chebyshev:
         return [work[0], *work[-2:]] if self._filtering else [self._previous, self._current]
 
     def state(self) -> tuple[dict[str, Any], Iterator[Array]]:
-        vectors = (lane for block in self._live_blocks() for lane in self._blocks.unload(block))
+        vectors = (each for block in self._live_blocks() for each in self._vectors(block))
         return {"done": self._done, "filtering": self._filtering}, vectors
 
     def restore(self, facts: dict[str, Any], vectors: Iterator[np.ndarray]) -> None:
         self._done, self._filtering = facts["done"], facts["filtering"]
         for block in self._live_blocks():
-            self._blocks.load(block, np.array(list(islice(vectors, LANES))))
+            self._blocks.load(block, np.array(list(islice(vectors, self.starts))))
 
     def gain(self, energy: float) -> float:
         return self._filter.gain(energy)
 
     def products(self, snapshots: float) -> float:
-        return LANES * self._filter.degree + self._stride * snapshots / 2
+        return LANES * self._filter.degree + self._problem.parts * self._stride * snapshots / 2
 
     def destroy(self) -> None:
         """The blocks belong to the problem."""

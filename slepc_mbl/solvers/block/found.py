@@ -36,6 +36,7 @@ class Found(Checkpoints):
     def __init__(self, problem: Problem, first: Progress) -> None:
         self._outer, self.progress = problem.checkpoints, first
         self._backend, self._rows = problem.basis_backend, problem.layout.rows
+        self._dtype = problem.dtype
         self.pieces: list[Eigenpairs] = []
         self._in_basis = 0  # of our vectors, in the saved basis
         self._basis_outdated = False  # it goes on with those of an attempt that is over
@@ -47,7 +48,7 @@ class Found(Checkpoints):
         self.progress = Progress(**saved.facts["progress"])
         stored = chain(saved.basis, saved.vectors)
         for energies, residuals, reaches, scheme in saved.facts["pieces"]:
-            vectors = self._backend.empty((len(energies), self._rows))
+            vectors = self._backend.empty((len(energies), self._rows), self._dtype)
             for vector in vectors:
                 vector[:] = beside(vectors, next(stored))
             piece = np.array(energies), np.array(residuals), vectors, np.array(reaches), scheme
@@ -69,7 +70,7 @@ class Found(Checkpoints):
 
     def hand_over(self, chosen: np.ndarray) -> Array:
         """The vectors of those pairs. Each piece is freed once it is copied."""
-        vectors, first = self._backend.empty((len(chosen), self._rows)), 0
+        vectors, first = self._backend.empty((len(chosen), self._rows), self._dtype), 0
         while self.pieces:
             piece = self.pieces.pop(0).vectors
             for place in np.flatnonzero((first <= chosen) & (chosen < first + len(piece))):

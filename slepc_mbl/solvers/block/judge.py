@@ -84,12 +84,12 @@ class Judge:
         return full and (self._recurrence.noise > 0 or self._band.multiplet)
 
     @property
-    def panel(self) -> int:
+    def sheaf(self) -> int:
         """The snapshots that the basis should take in together."""
         if self.tally.fresh_novelty is None:
             return 1
         far_to_go = self.tally.rounds == 1 and self._basis.size < 0.8 * self._band.levels
-        return self._basis.widest_panel if far_to_go else self._basis.batch
+        return self._basis.widest_sheaf if far_to_go else self._basis.batch
 
     def is_saturated(self, novelty: float | None) -> bool:
         """Whether the pairs are worth a look."""

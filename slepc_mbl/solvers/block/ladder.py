@@ -36,6 +36,10 @@ def scheme_inputs(problem: Problem, band: Band, stretch: float | None = None) ->
 
 
 def _cheapest(problem: Problem, demands: Demands, band: Band) -> Attempt:
+    if problem.sole_scheme:
+        demands.goal = min(problem.request.tol, DEFAULT_TOL)
+        demands.last_resort = demands.widenings == _WIDENINGS_FOR_ACCURACY
+        return Attempt(problem, demands, band, problem.sole_scheme)
     inputs = scheme_inputs(problem, band, demands.stretch)
     if demands.goal == math.inf:
         demands.goal = demands.limit = goal_for(inputs, problem.request)

@@ -1,7 +1,33 @@
 """The leapfrog recurrence, which treats the diagonal implicitly as Du Fort and Frankel did.
 
-A level at λ from the target turns by the angle θ in each step, where tan θ = λτ. Times here count
-in *cycles*: one double step, or two relaxed ones. docs/methods.md has the formulas.
+With H − σ = D + T, a lives on the half A and b on the half B. One update is
+
+    a′ = a − 2 (T b + d a) / (d − i/τ),    and then the same for b, from a′.
+
+A level at λ from the target turns by the angle θ in each step, where t = tan θ = λτ. Let x be a on
+A, and on B the mean of b just before and after. Then (H − σ − λ) x is 0 on B, and about t² d x on
+A. The real and imaginary parts of x are two snapshots. Binomial weights over nine steps give b at
+the time of a, which shares that error between the halves, and leaves (λτ)² ‖d x‖ / 2.
+
+The *extra state* v, on A only, takes a share κ of the mass 1/τ and cancels the error. With
+μ = (1 − κ)/τ, m = κ/τ and q = 1 / (1 + iτd/κ), the update of A is
+
+    s = −2 (T b + i μ a + i m q v) / (d − iμ − i m q),    a′ = s − a,    v′ = v + q (s − 2v).
+
+It leaves λ³τ² ‖(τ²d²/κ − 1) x‖, and needs τ ‖T‖ < √(1 − κ). It brings false modes at
+λ = −κ / (τ²d), which the step must keep out of the band. `coefficients` bends t² into t² − t₀²/2
+and t³ into t³ − 3 t₀² t/4, for the window's end t₀, which divides the largest error by 2 and by 4.
+
+Without two halves, A and B each hold a *copy* of every row. The copies also have the modes of
+D − T, which cancel under the binomial weights if both get the same coefficients. Then
+q = 1 / (1 + iτd/2κ), the bound is τ ‖T‖ < 1 − κ, and the error is λ³τ⁴ ‖d²x‖ / 4κ.
+
+*Relaxation* replaces the double step U by (1 + ω₁ (U − 1)) (1 + ω₂ (U − 1)). That has the same
+modes, but damps those that turn by nearly π, which are the ones that grow beyond the bound. It
+advances the time as 1.46 double steps do, so it pays if it stretches the stable step by over 1.5.
+Times here count in *cycles*: one double step, or two relaxed ones.
+
+In single precision, rounding adds white noise, so each snapshot is a mean over many times.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """The leapfrog's variants, with the error and the cost that each predicts for itself.
 
-docs/methods.md has the formulas. The factors in them come from chains of 12 to 20 sites.
+`leapfrog` has the formulas. The factors in them come from chains of 12 to 20 sites.
 """
 
 from __future__ import annotations
@@ -31,6 +31,9 @@ _SINGLE_EPSILON = 6e-8
 _SINGLE_DAMPING = 17.0  # the filter then leaks about as much as rounding adds
 _NOISE_GAIN = 200.0  # from a snapshot's noise to a residual; more costs longer windows
 _DOUBLE_WINDOW = 12  # it removes the filter's distant leaks, which weigh most in a residual
+# A localized level may have a resonant partner just beyond the band. The step's error mixes that in
+# by its size over their distance, and no smoothing takes it out.
+_HARMLESS = 3.3e-4  # of that distance; S, z and ⟨Sz⟩ change by up to an eighth of it
 _RISK = 1.15  # for restarts and the model's own error, so that a close call goes to Chebyshev
 _TRIAL_PRODUCTS = 2000  # for each wave: as long as it takes to find a sample's own stretch
 
@@ -56,7 +59,7 @@ class LeapfrogScheme(NamedTuple):
 
     @classmethod
     def offers(cls, inputs: SchemeInputs, limit: float) -> list[LeapfrogScheme]:
-        if not inputs.statistics.hopping_variance:
+        if inputs.statistics.is_complex or not inputs.statistics.hopping_variance:
             return []
         schemes = []
         for precision, share in product((SINGLE, DOUBLE), SHARES):
@@ -171,6 +174,8 @@ def predict(
     step = min(stable, _longest_step(inputs, share, reach, half_width))
     allowed = math.sqrt(limit**2 - 2 * rounding**2)
     order = 4 if share and copies == 2 else 2
+    harmless = _HARMLESS * (half_width - inputs.reach)
+    step *= min(1.0, harmless / _truncation_error(inputs, share, reach, step)) ** (1 / order)
     # A longer filter would gain less than a shorter step does, or it would cut into the band.
     vectors = _SMOOTHED * inputs.nev
     worthwhile = product_time * math.pi * inputs.density / (headway * step) / (2 * order * vectors)

@@ -31,11 +31,12 @@ _LOOSEST_TOL = 1e-5  # S, z, ⟨Sz⟩ and r are good to 1e-4 at this residual, s
 _OF_REACH = 0.02  # a residual must be small beside the window too, or it would blur its end
 _WAVE_VECTORS = 10  # for each copy: a wave's state, its sums, its snapshots and their places
 _GPU_WAVE_VECTORS, _GPU_SCRATCH_VECTORS = 16, 24  # CuPy's expressions make more copies
-_SMALL_MATRICES = 7  # with a row and a column for each snapshot
+SMALL_MATRICES = 7  # with a row and a column for each snapshot
 # Of a scheme's cost, which is cautious; and what is lost of that at weak disorder, where the
 # guessed edges lie too far out. All come from whole samples at L = 16 to 22.
 _USUAL_LEAPFROG_SHARE, _USUAL_CHEBYSHEV_SHARE, _LOST_TO_HOPPING = 0.93, 0.8, 0.5
 LARGEST_DENSE = 500  # up to this dimension LAPACK is quicker
+DENSE_FLOPS = 6  # times n³: what takes as long as LAPACK does for all pairs
 
 
 def goal_for(inputs: SchemeInputs, request: Request) -> float:
@@ -51,7 +52,7 @@ def choose_scheme(inputs: SchemeInputs, limit: float) -> Scheme:
 
 
 def columns_for(levels: float, nev: int) -> int:
-    """A band's snapshots, and the eigenvectors made from them or else a panel of scratch."""
+    """A band's snapshots, and the eigenvectors made from them or else a sheaf of scratch."""
     return most_snapshots(levels) + max(nev, 48) + 6 * GUARD_LEVELS
 
 
@@ -66,7 +67,9 @@ def largest_dense(nev: int) -> int:
 def memory(size: OperatorSize, request: Request, held: RankBytes) -> Memory:
     waves, copies = count_waves(SINGLE.dtype, size.matrix_free, request.nev), 2 - size.bipartite
     wave = _WAVE_VECTORS * copies * held.vector
-    small = 8 * _SMALL_MATRICES * (basis_size(size.dimension, request) - request.nev) ** 2
+    small = (
+        size.entry_bytes * SMALL_MATRICES * (basis_size(size.dimension, request) - request.nev) ** 2
+    )
     if request.device != "cpu":
         lanes, own_waves = (-(-count // held.ranks) for count in (LANES, max(waves, held.ranks)))
         stepped = request.traits.work_blocks * lanes + _GPU_WAVE_VECTORS * copies * own_waves

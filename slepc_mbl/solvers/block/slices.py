@@ -126,7 +126,7 @@ class _Slices:
         wider = replace(problem.request, nev=min(progress.nev, problem.nev))
         columns = basis_size(problem.layout.dimension, wider)
         if progress.nev > self._largest and not problem.basis_backend.has_room(
-            problem.layout, columns
+            problem.layout, problem.parts * columns
         ):
             raise no_room_to_grow(columns // 2)
         if progress.nev >= problem.nev:

@@ -25,7 +25,7 @@ def solve_band(problem: Problem) -> Eigenpairs:
 def _search(problem: Problem, attempt: Attempt) -> Eigenpairs | None:
     basis, judge = attempt.basis, attempt.judge
     for snapshots in attempt.snapshots():  # 2. Filter random vectors into the band.
-        novelty = basis.add(snapshots, judge.panel)  # 3. Span the band with their snapshots.
+        novelty = basis.add(snapshots, judge.sheaf)  # 3. Span the band with their snapshots.
         if not judge.is_saturated(novelty):
             continue
         nearest = basis.nearest(judge.candidates)  # 4. Take the pairs out of that span.

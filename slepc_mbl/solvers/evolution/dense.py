@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, sparse
 
+from slepc_mbl.arrays import real_times
 from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.operators.base import Operator
 
@@ -26,7 +27,7 @@ def coarse_spacing(norm: float) -> float:
 
 
 def rounding_error(norm: float, time: float) -> float:
-    return 1e-12 + 1e-21 * norm * time
+    return 1e-12 + 1e-21 * norm * abs(time)
 
 
 def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,13 +37,12 @@ def _halves(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return high, values - high
 
 
-def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """NumPy would make a complex copy of the matrix."""
-    return matrix @ vector.real + 1j * (matrix @ vector.imag)
+def _adjoint_times(matrix: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return real_times(matrix.T, other.conj()).conj()
 
 
 class _Spectrum:
-    """H = V (1 + K) Q (levels + shifts) Qᵀ (1 − K) Vᵀ, where Q turns only very close levels."""
+    """H = V (1 + K) Q (levels + shifts) Q† (1 − K) V†, where Q turns only very close levels."""
 
     def __init__(self, coarse: sparse.csr_matrix, rest: sparse.csr_matrix, spacing: float) -> None:
         matrix = (coarse + rest).toarray(order="F")
@@ -59,8 +59,9 @@ class _Spectrum:
             )
             low, exact = whole - high, coarse @ high - high * rounded
             small = coarse @ low - low * rounded + rest @ whole - whole * (energies - rounded)
-            coupling[:, some] = vectors.T @ (exact + small)
-        apart = np.diff(levels) > max(coupling.max(), -coupling.min()) / _MOST_MIXING
+            coupling[:, some] = _adjoint_times(vectors, exact + small)
+        largest = max(np.abs(coupling[:, some]).max() for some in batches)
+        apart = np.diff(levels) > largest / _MOST_MIXING
         cluster = np.append(0, np.cumsum(apart))
         bounds = np.append(0, np.cumsum(np.bincount(cluster)))
         self._vectors, self._levels = vectors, levels[bounds[cluster]]
@@ -68,22 +69,25 @@ class _Spectrum:
         for close in (slice(*ends) for ends in pairwise(bounds)):
             block = coupling[close, close] + np.diag(levels[close] - self._levels[close])
             self._shifts[close], turn = np.linalg.eigh(block)
-            turns.append(turn)
+            turns.append(turn.ravel())
         for some in batches:
             together = cluster[:, None] == cluster[some]
             coupling[:, some] /= np.where(together, np.inf, levels[some] - levels[:, None])
-        self._mixing, self._turns = coupling, sparse.block_diag(turns, "csr")
+        columns = np.concatenate([np.arange(*bounds[each : each + 2]) for each in cluster])
+        starts = np.append(0, np.cumsum(np.diff(bounds)[cluster]))
+        self._mixing = coupling
+        self._turns = sparse.csr_matrix((np.concatenate(turns), columns, starts))
 
     def amplitudes(self, state: np.ndarray) -> np.ndarray:
-        plain = _times(self._vectors.T, state)
-        return self._turns.T @ (plain - _times(self._mixing, plain))
+        plain = _adjoint_times(self._vectors, state)
+        return self._turns.conj().T @ (plain - real_times(self._mixing, plain))
 
     def state(self, amplitudes: np.ndarray, time: float) -> np.ndarray:
         # These products are exact, and exp reduces its argument exactly.
         angles = [a * b for a in _halves(self._levels) for b in _halves(np.array(time))]
         phases = np.exp(-1j * np.array([*angles, self._shifts * time])).prod(axis=0)
         turned = self._turns @ (phases * amplitudes)
-        return _times(self._vectors, turned + _times(self._mixing, turned))
+        return real_times(self._vectors, turned + real_times(self._mixing, turned))
 
 
 class DenseEvolution:
@@ -106,7 +110,6 @@ class DenseEvolution:
     def advanced(
         self, _state: np.ndarray, _now: float, later: float, _pause: Callable[[], None]
     ) -> np.ndarray:
-        comm, ends, pieces = self._layout.comm, np.cumsum(self._layout.row_counts), None
-        if comm.rank == 0:
-            pieces = np.split(self._spectrum.state(self._amplitudes, later), ends[:-1])
-        return comm.scatter(pieces)
+        leads = self._layout.comm.rank == 0
+        whole = self._spectrum.state(self._amplitudes, later)[None] if leads else None
+        return self._layout.scatter(whole, 1, np.dtype(complex))[0]

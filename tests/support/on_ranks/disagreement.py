@@ -26,7 +26,7 @@ for other, phrase in (
         with pytest.raises(ValueError, match=phrase):
             function(other if odd else chain)
 
-for name, value in (("nev", 3), ("epsilon", 0.1), ("solver", "chebyshev"), ("tol", 1e-5)):
+for name, value in (("nev", 3), ("epsilon", 0.1), ("solver", "sinvert"), ("tol", 1e-5)):
     with pytest.raises(ValueError, match=f"disagree on {name}"):
         solve(chain, **{name: value} if odd else {})
 with pytest.raises(ValueError, match=r"On rank 2: -eps_nev 0"):

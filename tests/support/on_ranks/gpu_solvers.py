@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 from itertools import count, cycle
 from pathlib import Path
 
@@ -18,12 +19,14 @@ from leapfrog_cases import assert_close_to_oracle
 from mpi4py import MPI
 from numerics import option
 from oracle import Oracle, assert_matches_oracle, assert_nearest_levels, assert_quench_matches
+from own_physics import current, elements, scattered
+from random_circuits import kicked, two_kicks
 from random_terms import random_model
 from scipy.sparse import linalg, triu
 from slice_sweep import watched_slices
 from strategies import disordered, with_random_bonds
 
-from slepc_mbl import Chain, ConvergenceError, eigsh, evolve, solve
+from slepc_mbl import Chain, Circuit, ConvergenceError, eigsh, evolve, solve
 from slepc_mbl.backends.cpu import CPU
 from slepc_mbl.backends.select import select_backend
 from slepc_mbl.operators.chain import ChainOperator
@@ -31,6 +34,7 @@ from slepc_mbl.request import Request
 from slepc_mbl.solvers import planning
 from slepc_mbl.solvers.sizing import GPU_SCRATCH_BYTES
 from slepc_mbl.storage.checkpoint import CheckpointFiles
+from slepc_mbl.tasks.circuits import FloquetTask
 from slepc_mbl.tasks.eigenpairs import EigenpairTask
 from slepc_mbl.tasks.quench import QuenchTask
 
@@ -195,6 +199,11 @@ def traffic():
     card.fetched.clear()
     evolve(chain, np.arange(10), device="cuda")
     assert sum(size for _, size in card.fetched) < 3 * 16 * chain.dimension
+    card.fetched.clear()
+    circuit, own = Circuit(12, kicked(np.random.default_rng(0), 12)), [current, elements, scattered]
+    solve(circuit, 10, observables=own, device="cuda")
+    large = sum(size for shape, size in card.fetched if max(shape, default=1) >= 2**11)
+    assert 0 < large < 3 * 16 * circuit.dimension
 
 
 def memory():
@@ -219,6 +228,11 @@ def memory():
     ):
         task = EigenpairTask(Request(nev, tol=tol, **ON_GPU))
         check(task, model, lambda: solve(model, nev, epsilon, tol=tol, **ON_GPU))  # noqa: B023
+    for gates, L in ((kicked, 13), (two_kicks, 12)):
+        model = Circuit(L, gates(np.random.default_rng(0), L))
+        check(
+            FloquetTask(Request(target=0.0, **ON_GPU)), model, partial(solve, model, device="cuda")
+        )
     model, task = disordered(18), QuenchTask(Request(**ON_GPU), (1.0, 2.0), "neel")
     check(task, model, lambda: evolve(model, task.times, device="cuda"))
 

@@ -37,7 +37,9 @@ def get_default_memory_pool():
     return SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
 
 
-arange, cos, eye, hstack, sign, sin, stack, vdot, zeros = map(
-    on_device, (np.arange, np.cos, np.eye, np.hstack, np.sign, np.sin, np.stack, np.vdot, np.zeros)
+arange, eye, hstack, sign, stack, vdot, vstack, zeros = map(
+    on_device, (np.arange, np.eye, np.hstack, np.sign, np.stack, np.vdot, np.vstack, np.zeros)
 )
-linalg = SimpleNamespace(eigvalsh=on_device(np.linalg.eigvalsh))
+linalg = SimpleNamespace(
+    **{name: on_device(getattr(np.linalg, name)) for name in ("eigh", "eigvalsh", "solve")}
+)

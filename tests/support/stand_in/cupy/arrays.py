@@ -48,6 +48,8 @@ CARD = Card()
 
 
 def wrapped(result):
+    if isinstance(result, tuple):
+        return tuple(map(wrapped, result))
     if not isinstance(result, np.ndarray | np.generic):
         return result
     array = object.__new__(ndarray)
@@ -112,7 +114,7 @@ class ndarray:
         return Device(0)
 
 
-for name in ("T", "dtype", "imag", "real", "shape", "size"):
+for name in ("T", "dtype", "imag", "itemsize", "ndim", "real", "shape", "size"):
     setattr(ndarray, name, property(lambda self, name=name: wrapped(getattr(self.values, name))))
 _OPERATORS = "add sub mul truediv matmul pow and rshift"
 for name in (

@@ -1,7 +1,7 @@
-"""Off-diagonal entries by *groups* of eight adjacent rows.
+"""Off-diagonal entries by *octets* of eight adjacent rows.
 
 Lattice models have many *runs*: eight equal entries along a diagonal, which need one index between
-them. The other entries are *singles*, padded to the same number in each row of the group. Rows keep
+them. The other entries are *singles*, padded to the same number in each row of the octet. Rows keep
 their order, since the CPU then fetches them ahead; sorting them by length measured slower.
 
 Values go by *codes* into a table, so that samples can share everything but that table.
@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-GROUP = 8  # more rows have fewer runs, and fewer rows have more loops to end
-_ROWS_AT_ONCE = 1024 * GROUP
+OCTET = 8  # more rows have fewer runs, and fewer rows have more loops to end
+_ROWS_AT_ONCE = 1024 * OCTET
 Renumbering = Callable[[np.ndarray], np.ndarray]
 
 
@@ -34,19 +34,19 @@ class Pattern(NamedTuple):
         return skipped[owners] + np.arange(len(owners)), owners
 
 
-class Groups(NamedTuple):
-    """An incomplete last group repeats its last row. Codes count from 1, and padding has 0."""
+class Octets(NamedTuple):
+    """An incomplete last octet repeats its last row. Codes count from 1, and padding has 0."""
 
-    starts: np.ndarray  # (groups + 1, 2): of each group's runs, and of its singles
-    run_columns: np.ndarray  # those of the group's first row
+    starts: np.ndarray  # (octets + 1, 2): of each octet's runs, and of its singles
+    run_columns: np.ndarray  # those of the octet's first row
     run_codes: np.ndarray
-    columns: np.ndarray  # (singles in a row, summed over groups, GROUP)
+    columns: np.ndarray  # (singles in a row, summed over octets, OCTET)
     codes: np.ndarray
     padding: np.ndarray  # the number of such entries in each row
 
 
 class StoredTables(NamedTuple):
-    groups: Groups  # padded with each row's own column
+    octets: Octets  # padded with each row's own column
     values: np.ndarray  # by code, without the padding's
     diagonal: np.ndarray
 
@@ -61,54 +61,54 @@ def code_type(count: int) -> np.dtype:
     return np.dtype("u1") if count < 1 << 8 else index_type(count + 1)
 
 
-def to_whole_groups(by_row: np.ndarray) -> np.ndarray:
-    return np.concatenate((by_row, np.repeat(by_row[-1:], -len(by_row) % GROUP)))
+def to_whole_octets(by_row: np.ndarray) -> np.ndarray:
+    return np.concatenate((by_row, np.repeat(by_row[-1:], -len(by_row) % OCTET)))
 
 
 def _runs(owners: np.ndarray, columns: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """The entries that form runs, with the shape (runs, GROUP)."""
-    keys = owners // GROUP * (columns.max(initial=0) + GROUP + 1) + columns - owners % GROUP
+    """The entries that form runs, with the shape (runs, OCTET)."""
+    keys = owners // OCTET * (columns.max(initial=0) + OCTET + 1) + columns - owners % OCTET
     order = np.argsort(keys, kind="stable")
-    first = np.flatnonzero(keys[order[GROUP - 1 :]] == keys[order[: max(0, len(keys) + 1 - GROUP)]])
-    runs = order[first[:, None] + np.arange(GROUP)]
+    first = np.flatnonzero(keys[order[OCTET - 1 :]] == keys[order[: max(0, len(keys) + 1 - OCTET)]])
+    runs = order[first[:, None] + np.arange(OCTET)]
     return runs[np.all(codes[runs] == codes[runs[:, :1]], axis=1)]
 
 
 def _batch(
     pattern: Pattern, rows: np.ndarray, renumber: Renumbering, fillers: np.ndarray
-) -> Groups:
-    """With the groups' counts in place of their starts."""
+) -> Octets:
+    """With the octets' counts in place of their starts."""
     entries, owners = pattern.entries_of(rows)
     columns, codes = renumber(pattern.columns[entries].astype(np.int64)), pattern.codes[entries] + 1
     runs = _runs(owners, columns, codes)
     singles = np.delete(np.arange(len(entries)), runs.ravel())
     owner = owners[singles]
     lengths = np.bincount(owner, minlength=len(rows))
-    widths = lengths.reshape(-1, GROUP).max(axis=1)
+    widths = lengths.reshape(-1, OCTET).max(axis=1)
     within_row = np.arange(len(singles)) - (np.cumsum(lengths) - lengths)[owner]
-    places = (np.cumsum(widths) - widths)[owner // GROUP] + within_row, owner % GROUP
-    single_columns = np.repeat(fillers.reshape(-1, GROUP), widths, axis=0)
+    places = (np.cumsum(widths) - widths)[owner // OCTET] + within_row, owner % OCTET
+    single_columns = np.repeat(fillers.reshape(-1, OCTET), widths, axis=0)
     single_codes = np.zeros(single_columns.shape, codes.dtype)
     single_columns[places], single_codes[places] = columns[singles], codes[singles]
-    return Groups(
-        np.column_stack((np.bincount(owners[runs[:, 0]] // GROUP, minlength=len(widths)), widths)),
+    return Octets(
+        np.column_stack((np.bincount(owners[runs[:, 0]] // OCTET, minlength=len(widths)), widths)),
         columns[runs[:, 0]].astype(fillers.dtype),
         codes[runs[:, 0]],
         single_columns,
         single_codes,
-        (np.repeat(widths, GROUP) - lengths).astype(np.uint32),
+        (np.repeat(widths, OCTET) - lengths).astype(np.uint32),
     )
 
 
-def group_rows(
+def in_octets(
     pattern: Pattern, rows: np.ndarray, renumber: Renumbering, fillers: np.ndarray, sources: int
-) -> Groups:
+) -> Octets:
     """Columns are renumbered to below `sources`, where `fillers` has each row's for padding."""
-    whole, fillers = to_whole_groups(rows), to_whole_groups(fillers).astype(index_type(sources))
+    whole, fillers = to_whole_octets(rows), to_whole_octets(fillers).astype(index_type(sources))
     spans = (
         slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(whole) or 1, _ROWS_AT_ONCE)
     )
     batches = [_batch(pattern, whole[span], renumber, fillers[span]) for span in spans]
     counts, *entries, padding = map(np.concatenate, zip(*batches, strict=True))
     starts = np.cumsum(np.vstack(([0, 0], counts)), axis=0, dtype=np.int64)
-    return Groups._make((starts, *entries, padding[: len(rows)]))
+    return Octets._make((starts, *entries, padding[: len(rows)]))

@@ -1,0 +1,1 @@
+"""A circuit's period as one more source of snapshots for the block solver, and its quenches."""
