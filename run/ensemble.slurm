@@ -10,5 +10,5 @@
 #SBATCH --signal=TERM@60
 set -euo pipefail
 source "${SLEPC_MBL_VENV:-.venv}/bin/activate"
-srun --kill-on-bad-exit python -m slepc_mbl.run -options_file options/fast.opts \
+srun --kill-on-bad-exit python -m slepc_mbl.run -options_file options/ensemble.opts \
   -mbl_L 14,16,18 -mbl_h 1:6:0.5 -mbl_samples 1000 -mbl_output ensemble.h5 "$@"

@@ -1,6 +1,7 @@
 """A CUDA build of PETSc, on a node that has the toolkit but no driver. Tools here are mocks."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +17,9 @@ TOOLS = {
         *"-l$LACKING") exit 1 ;;
     esac""",
     "python": f"""case "$*" in
-        "-m venv"*) mkdir -p "$4/bin"; cp "$0" "$4/bin/python" ;;
+        "-m venv"*)
+            mkdir -p "$3/bin"; cp "$0" "$3/bin/python"; echo "VIRTUAL_ENV=$3" >"$3/bin/activate" ;;
+        -Ic*) [ -e elsewhere ] || echo {ROOT}/slepc_mbl/__init__.py ;;
         *"index versions"*) echo "slepc4py (3.26.0)" ;;
         *" wheel -q"*) echo "$PETSC_CONFIGURE_OPTIONS" $(ls "${{LD_LIBRARY_PATH##*:}}") >>builds ;;
         "-m pip"*) echo "$*" >>installs ;;
@@ -51,7 +54,8 @@ def set_up(env, lacking="nothing", options=("--cuda",)):
         Path("tools", name).chmod(0o755)
     env = env | {"PATH": f"{here}/tools:{os.defpath}", "HOME": str(here), "LACKING": lacking}
     env |= {"PYTHON": f"{here}/tools/python", "SLEPC_MBL_VENV": f"{here}/venv"}
-    command = [ROOT / "run/setup", *options]
+    Path("old-bash").write_text("enable -n mapfile readarray; BASH_COMPAT=3.2")
+    command, env["BASH_ENV"] = [ROOT / "run/setup", *options], f"{here}/old-bash"
     return subprocess.run(command, env=env, capture_output=True, text=True, timeout=TIMEOUT)
 
 
@@ -89,3 +93,24 @@ def test_after_setup_the_commands_for_a_gpu_node_install_nothing(unloadable_pets
     assert Path("installs").read_text() == before
     set_up(unloadable_petsc, options=("--with", "lint"))
     assert Path("installs").read_text() != before
+
+
+def test_setup_repairs_an_environment_of_another_checkout(unloadable_petsc):
+    def installs():
+        assert set_up(unloadable_petsc, options=()).returncode == 0
+        return Path("installs").read_text().count(f"-e {ROOT}")
+
+    set_up(unloadable_petsc)
+    assert installs() == 1
+    Path("elsewhere").touch()
+    assert installs() == 2
+    Path("elsewhere").unlink()
+    Path("venv/bin/activate").write_text("VIRTUAL_ENV=/")
+    assert installs() == 3 and installs() == 3
+    assert Path("venv/route").read_text() == "cuda\n"
+
+
+def test_the_scripts_use_nothing_that_bash_3_lacks():
+    newer = r"mapfile|readarray|declare -A|local -[An]|\[-1\]|,,\}|\^\^\}|\|&|&>>|;;&|\[\[ -v "
+    scripts = [each for each in (ROOT / "run").iterdir() if each.is_file()]
+    assert [each.name for each in scripts if re.search(newer, each.read_text())] == []
