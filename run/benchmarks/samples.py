@@ -35,6 +35,7 @@ class Contender(NamedTuple):
     tol: float
     ranks: int = 1
     tree: Path = _ROOT
+    device: str = ""  # in place of the chosen one
 
 
 class Case(NamedTuple):
@@ -63,7 +64,7 @@ Solving = Iterator[Run | None]  # None after each turn, while the others have th
 @contextmanager
 def _server(contender: Contender, device: str) -> Iterator[Callable[[Case, int, bool], Solving]]:
     script = Path(__file__).with_name("sample_server.py")
-    options = ["-eps_tol", contender.tol, "-mbl_device", device]
+    options = ["-eps_tol", contender.tol, "-mbl_device", contender.device or device]
     turn = _TURN if contender.tree == _ROOT else _BASELINE_TURN
     with subprocess.Popen(
         command_line([script, *options], contender.ranks),
@@ -129,7 +130,7 @@ def dimension(L: int) -> int:
     return math.comb(L, (L + 1) // 2)
 
 
-def _largest_difference(ours: list[Run], theirs: list[Run], name: str) -> str:
+def largest_difference(ours: list[Run], theirs: list[Run], name: str) -> str:
     pairs = zip(ours, theirs, strict=True)
     return f"{np.max([np.abs(np.subtract(a[name], b[name])).max() for a, b in pairs]):.0e}"
 
@@ -149,7 +150,7 @@ def _beside_baseline(settings: Namespace, cases: list[Case], tolerances: Iterabl
                 f"{mean(theirs, 'seconds') / mean(ours, 'seconds'):.2f}×",
                 f"{mean(ours, 'products') / dimension(case.L):.2f} n",
                 *(f"{each[-1]['peak'] / 1e6:.0f}" for each in (theirs, ours)),
-                *(_largest_difference(ours, theirs, name) for name in ("energies", "entropy")),
+                *(largest_difference(ours, theirs, name) for name in ("energies", "entropy")),
                 "; ".join(dict.fromkeys(run["scheme"] for run in ours)),
             )
 
@@ -175,23 +176,6 @@ def workloads(settings: Namespace) -> None:
     cases = [Case(19), Case(18, 5.0, j2=1.0), Case(18, nev=1000), Case(20, nev=1000)]
     chosen = [case for case in cases if case.L in (settings.lengths or [case.L])]
     _beside_baseline(settings, chosen, [LOOSE])
-
-
-def accuracy(settings: Namespace) -> None:
-    """How far the results at 1e-5 are from those at 1e-9 (no time after `baseline`)."""
-    names = ("energies", "entropy", "twist", "magnetization", "gap_ratios")
-
-    def rows() -> Iterator[Any]:
-        for L in settings.lengths or (14, 16, 18, 20):
-            cases = _rings(settings, L)
-            measure(settings, product(cases, map(Contender, TOLERANCES)))
-            tight, loose = (
-                [run for case in cases for run in runs(settings, case, Contender(tol))]
-                for tol in TOLERANCES
-            )
-            yield L, len(loose), *(_largest_difference(loose, tight, name) for name in names)
-
-    table("The largest differences", ("L", "Samples", "E", "S", "z", "⟨Sz⟩", "r"), rows())
 
 
 def _spread(settings: Namespace, title: str, lengths: list[int], rank_counts: list[int]) -> None:

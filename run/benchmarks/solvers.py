@@ -78,10 +78,10 @@ _HEADER = (
 
 
 def sinvert(settings: Namespace) -> None:
-    """The paper's method beside stock SLEPc (21 min)."""
+    """The paper's method beside stock SLEPc (3 min)."""
 
     def rows() -> Iterator[Any]:
-        for L in settings.lengths or (12, 14, 16):
+        for L in settings.lengths or (12, 14):
             repeats = 5 if L <= 12 else 1
             (ours,) = solve("sinvert", L, repeats=repeats, options=_ours(settings))
             yield _row(settings, L, "sinvert", TIGHT, ours, ours)
@@ -98,13 +98,13 @@ def sinvert(settings: Namespace) -> None:
 
 
 def chebyshev(settings: Namespace) -> None:
-    """The block solver beside the direct solvers, at both tolerances (45 min)."""
+    """The block solver beside the direct solvers, which take L = 20 only if asked (12 min)."""
 
     def rows() -> Iterator[Any]:
         for L in settings.lengths or (12, 14, 16, 18, 20):
             ours = {tol: summary(runs(settings, Case(L), Contender(tol))) for tol in TOLERANCES}
             yield from (_row(settings, L, "chebyshev", tol, own, own) for tol, own in ours.items())
-            for peer in _peers(L):
+            for peer in _peers(L) if L <= 18 or settings.lengths else ():
                 repeats = (
                     1
                     if peer == "slepc_filter" or (peer, L) == ("superlu", 16)
@@ -169,13 +169,13 @@ def plot(folder: Path) -> None:
         name, n, seconds, peak = json.loads(line)
         latest[name][n] = [seconds, peak / 1e9]
     figure = Figure(figsize=(8.5, 3.3), layout="constrained")
-    panels = figure.subplots(1, 2)
+    plots = figure.subplots(1, 2)
     for (name, found), marker in zip(latest.items(), "oosD^v<>", strict=True):
-        for column, axes in enumerate(panels if found else ()):
+        for column, axes in enumerate(plots if found else ()):
             values = [found[n][column] for n in sorted(found)]
             label = NAMES[name] if column else None
             axes.loglog(sorted(found), values, marker=marker, markersize=4, label=label)
-    panels[0].set(xlabel="dimension n", ylabel="seconds for 50 pairs, one core")
-    panels[1].set(xlabel="dimension n", ylabel="peak memory of the process, GB")
-    panels[1].legend(frameon=False, fontsize=8)
+    plots[0].set(xlabel="dimension n", ylabel="seconds for 50 pairs, one core")
+    plots[1].set(xlabel="dimension n", ylabel="peak memory of the process, GB")
+    plots[1].legend(frameon=False, fontsize=8)
     figure.savefig(folder / "solvers.png", dpi=150)
