@@ -69,8 +69,20 @@ def test_docs_list_every_option_as_the_code_does():
 
 
 def test_docs_link_to_files_that_exist_and_name_real_options():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")):
         text = page.read_text()
-        for link in re.findall(r"\]\(([^)#]+)", text):
-            assert (page.parent / link).exists(), (page.name, link)
+        for link, anchor in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)', text):
+            target = page.parent / link if link else page
+            assert target.exists(), (page.name, link)
+            headings = re.findall("^#+ (.*)", target.read_text(), re.M) if anchor else [""]
+            anchors = (re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings)
+            assert anchor in anchors, (page.name, link, anchor)
         assert {name.lower() for name in re.findall(r"(?<![\w-])-(mbl_\w+)", text)} <= set(OPTIONS)
+
+
+def test_troubleshooting_quotes_messages_that_exist():
+    source = " ".join(path.read_text() for path in PACKAGE.rglob("*.py"))
+    source = re.sub(r'"\s+f?"', "", source)  # texts that go on in the next line
+    quotes = re.findall('"(.*?)"', (ROOT / "docs/troubleshooting.md").read_text())
+    parts = [part.strip(" ,") for quote in quotes for part in quote.split("…")]
+    assert len(parts) > 20 and [part for part in parts if part not in source] == []
