@@ -57,6 +57,12 @@ class States:
     def __len__(self) -> int:
         return len(self.pieces.vectors)
 
+    def __getattr__(self, name: str) -> np.ndarray:
+        raise AttributeError(
+            f"the states have no {name}. They have expect, entropy, vectors, basis, model and L; "
+            "eigenstates also have elements and energies, and a quench has times"
+        )
+
     def anew(self) -> States:
         """For a user's function, which may change the arrays that it gets."""
         return States(self.model, self.pieces, **self._axis)
@@ -83,7 +89,9 @@ class States:
         return means.real.copy() if total.unpaired is None else means
 
     def elements(self, terms: Iterable[Any]) -> np.ndarray:
-        """The k × k matrix ⟨m|O|n⟩, where O is a sum of terms."""
+        """The k × k matrix ⟨m|O|n⟩, where O is a sum of terms. It is for eigenstates."""
+        if "times" in self._axis:
+            raise InputError("A quench passes its states one by one, so use expect, not elements")
         families = _by_flips(self._sum_of(terms, "elements").strings).items()
         zero = np.zeros((len(self),) * 2, self.pieces.vectors.dtype)
         return sum((self.pieces.elements(*each) for each in families), zero)

@@ -73,7 +73,7 @@ def test_averages_match_the_oracle(boundary, L):
 
 @pytest.mark.slow
 def test_every_quantity_gets_its_figure_and_several_energies_get_a_map():
-    options = "-mbl_L 6,7 -mbl_h 1,4 -mbl_epsilon 0.3,0.5 -eps_nev 6 -mbl_solver chebyshev"
+    options = "-mbl_L 6,7 -mbl_h 1,4 -mbl_epsilon 0.3,0.5 -eps_nev all"
     run(f"{options} -mbl_samples 3 -mbl_observables all -mbl_output a.h5")
     assert analyze.main(["a.h5"]) == 0
     with open("analysis/averages.csv") as stream:

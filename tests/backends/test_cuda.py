@@ -177,7 +177,7 @@ def test_a_sample_that_is_too_large_is_refused_before_it_starts(options, phrase)
 def test_ranks_that_share_a_gpu_divide_its_memory():
     options = "-mbl_L 22 -mbl_dry_run -mbl_ranks_per_sample 1"
     assert "share one GPU" not in run(options, 3, STAND_IN_BYTES="6e9")
-    assert "each has 2 GB" in run(options, 3, 2, STAND_IN_BYTES="6e9", STAND_IN_GPUS="1")
+    assert "each has 2.0 GB" in run(options, 3, 2, STAND_IN_BYTES="6e9", STAND_IN_GPUS="1")
 
 
 @contextmanager

@@ -48,7 +48,7 @@ def test_odd_but_clear_input_runs_with_each_notice_once(ranks):
 
 @pytest.mark.slow
 def test_dry_run_prints_the_plan_and_points_to_the_fast_solver():
-    output = run("-mbl_L 18,20 -mbl_samples 2 -mbl_dry_run", ranks=3)
+    output = run("-mbl_L 18,20 -mbl_samples 2 -mbl_dry_run -mbl_solver sinvert", ranks=3)
     for phrase in ("n = 184,756", "MB a rank", "roughly", "-mbl_solver chebyshev", "nothing was"):
         assert phrase in output
     assert os.listdir() == []

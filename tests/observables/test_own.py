@@ -69,6 +69,18 @@ def test_a_bad_function_is_refused_before_the_solve(monkeypatch, function, phras
         solve(disordered(12), observables=[function])
 
 
+def test_what_a_quench_lacks_is_refused_by_name():
+    def between(states):
+        return states.elements([("z", [0], 1.0)])
+
+    def levels(states):
+        return states.energies
+
+    for function, phrase in ((between, "use expect"), (levels, "no energies")):
+        with pytest.raises(ValueError, match=phrase):
+            evolve(disordered(6), [1, 2], observables=function)
+
+
 def test_a_function_cannot_change_the_results_and_the_solver_aims_tighter_for_it():
     def meddling(states):
         states.energies[:], states.vectors[:] = 0, 0

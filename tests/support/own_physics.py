@@ -135,17 +135,20 @@ def circuit_quenches(device):
 def checkpoints(device):
     """The device and the CPU take turns at one sample."""
     world, terms = MPI.COMM_WORLD, flux_ring(12)
-    backends = [select_backend(Request(device=d), False, world, print) for d in (device, "cpu")]
+    backends = [
+        select_backend(Request(solver="chebyshev", device=d), False, world, print)
+        for d in (device, "cpu")
+    ]
     for model, oracle, where in (
         (*random_circuit(10, "kicked"), 0.0),
         (*random_circuit(10, "haar"), 0.0),
         (Model(12, terms), TermsOracle(12, terms, 0), 0.5),
     ):
         for runs in count():
-            sample, _ = one_run(model, 20 + 40 * runs, comm=world, device=backends[runs % 2])
+            sample, _ = one_run(model, 8 + 12 * runs, comm=world, device=backends[runs % 2])
             if sample is not None:
                 break
-        assert runs > 2 and sample.scheme
+        assert runs > 2 and sample.scheme, (runs, sample.method)
         assert_matches_oracle(sample, oracle, NEV, where)
         if world.rank == 0:
             CheckpointFiles(Path("a.h5"), "sample").remove()

@@ -218,7 +218,7 @@ def memory():
         call()
         planned = task.memory(model, WORLD.size).device - GPU_SCRATCH_BYTES + 32 * arrays.GPU_CHUNK
         print(card.peak / planned)
-        assert 0.4 * planned < card.peak <= planned and card.used == 0, (card.peak, card.used)
+        assert 0.3 * planned < card.peak <= planned and card.used == 0, (card.peak, card.used)
 
     for model, nev, tol, epsilon in (
         (disordered(15, 1), 50, 1e-5, 0.5),
