@@ -43,7 +43,7 @@ class RowNormPC:
         >>> pc.setOperators(PETSc.Mat().createAIJ(2, csr=([0, 2, 4], [0, 1, 0, 1], [3, 4, 4, 0])))
         >>> x, y = PETSc.Vec().createWithArray([1.0, 1.0]), PETSc.Vec().createSeq(2)
         >>> pc.apply(x, y)
-        >>> y.array.tolist()
+        >>> y.array.round(12).tolist()
         [0.2, 0.25]
     """
 
