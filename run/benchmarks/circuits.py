@@ -40,7 +40,8 @@ def circuits(settings: Namespace) -> None:
                 yield (
                     *(L, name, each["seconds"], f"{each.get('ratio', 1):.1f}×"),
                     *(f"{each['products'] / 2**L:.2f} n", each["runs"][0].get("order", "")),
-                    *(f"{each['vectors']:.0f}", f"{each['residual']:.0e}"),
+                    f"{each['vectors']:.0f}" if each is ours else "",  # tuning hides a peer's peak
+                    f"{each['residual']:.0e}",
                     f"{np.abs(np.subtract(a, b)).max():.0e}",
                 )
 
