@@ -30,7 +30,8 @@ def test_main_job_and_what_petsc_shows_of_it(ranks):
     events = ["MBLMinres"] if ranks == 1 else ["MBLMatMult", "MBLRowNormPC"]
     for phrase in ("matrix-free XXZ", "row-norm", "EPS nconv", *events):
         assert phrase in output
-    assert f"{sample.energies[0]:.12f}" in output and "unused" not in output
+    assert f"{sample.energies[0]:.12f}" in output
+    assert "was not used" not in output and "Option left" not in output
     assert "Warning" not in output and f"on {ranks} rank(s) each" in output
 
 
